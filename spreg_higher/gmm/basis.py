@@ -1,0 +1,76 @@
+"""Orthonormal bases that drop dependent columns, whatever the units of the columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ..operators.matrices import Array
+
+TOLERANCE = 1e-10  # a column is dependent if less than this share of its length is new
+
+
+@dataclass(frozen=True)
+class Basis:
+    """``columns[:, kept] = q @ r``, with orthonormal q and upper triangular r."""
+
+    q: Array
+    r: Array
+    kept: Array
+
+
+def triangle(columns: Array) -> Array:
+    """Return the R of a QR decomposition of a tall matrix."""
+    gram = columns.T @ columns
+    norms = np.sqrt(np.diag(gram))
+    # Cross-products are ten times as fast, and safe when they are well conditioned.
+    if norms.size and norms.all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-5:
+        return np.linalg.cholesky(gram).T
+    size = max(4096, 4 * columns.shape[1])
+    parts = [np.linalg.qr(columns[s : s + size], mode="r") for s in range(0, len(columns), size)]
+    return np.linalg.qr(np.vstack(parts), mode="r")
+
+
+def independent(r: Array, lengths: Array | None = None, tolerance: float = TOLERANCE) -> Array:
+    """Return the columns of triangular ``r`` that add something to those before them.
+
+    ``lengths`` are the lengths to judge by, for columns that a projection has shortened.
+    """
+    floor = tolerance * (np.linalg.norm(r, axis=0) if lengths is None else lengths)
+    if r.shape[0] == r.shape[1] and (np.abs(np.diag(r)) > floor).all():
+        return np.arange(len(r))
+    found = np.empty((min(r.shape), len(r)))
+    kept: list[int] = []
+    for j, column in enumerate(r.T):
+        span = found[: len(kept)]
+        for _ in range(2):  # the second pass removes the rounding of the first
+            column = column - (span @ column) @ span
+        length = np.linalg.norm(column)
+        if length > floor[j] and len(kept) < len(found):
+            found[len(kept)] = column / length
+            kept.append(j)
+    return np.array(kept, dtype=int)
+
+
+def orthonormal(
+    columns: Array,
+    lengths: Array | None = None,
+    tolerance: float = TOLERANCE,
+    *,
+    overwrite: bool = False,
+) -> Basis:
+    """Return a basis of ``columns``, which has the columns on its last axis."""
+    flat = columns.reshape(int(np.prod(columns.shape[:-1])), -1 if columns.size else 0)
+    r = triangle(flat)
+    kept = independent(r, lengths, tolerance)
+    if len(kept) < flat.shape[1]:
+        flat, r, overwrite = np.take(flat, kept, axis=1), np.linalg.qr(r[:, kept], mode="r"), True
+    inverse = invert_triangle(r)
+    q = flat if overwrite else np.empty(flat.shape)
+    for start in range(0, len(flat), 8192):
+        q[start : start + 8192] = flat[start : start + 8192] @ inverse
+    return Basis(q, r, kept)
+
+
+def invert_triangle(r: Array) -> Array:
+    return linalg.solve_triangular(r, np.eye(len(r)), check_finite=False) if r.size else r

@@ -1,0 +1,126 @@
+"""The symmetric matrices A of quadratic moments e'Ae."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ..operators.matrices import (
+    Array,
+    Matrix,
+    entry_rows,
+    hadamard,
+    is_dense,
+    lag,
+    product,
+    transpose,
+)
+from ..operators.resources import thread_map
+
+
+@dataclass(frozen=True)
+class Form:
+    """A symmetric matrix, as its off-diagonal part (None if zero) and its diagonal."""
+
+    off: Matrix | None
+    diagonal: Array
+
+    def apply(self, values: Array) -> Array:
+        result = np.zeros(values.shape) if self.off is None else lag(self.off, values)
+        if self.diagonal.any():
+            result += (values.T * self.diagonal).T
+        return result
+
+    def hollow(self) -> "Form":
+        """Remove the diagonal: the moment has mean zero under any heteroskedasticity."""
+        return replace(self, diagonal=np.zeros_like(self.diagonal))
+
+    def centred(self) -> "Form":
+        """Remove the trace: the moment has mean zero under equal variances."""
+        return replace(self, diagonal=self.diagonal - self.diagonal.mean())
+
+    def scaled(self, factor: float) -> "Form":
+        return Form(None if self.off is None else self.off * factor, self.diagonal * factor)
+
+
+def _split(symmetric: Matrix) -> Form:
+    """Split a matrix that the caller owns."""
+    diagonal = symmetric.diagonal().copy()
+    if is_dense(symmetric):
+        np.fill_diagonal(symmetric, 0)
+    elif diagonal.any():
+        symmetric.data[symmetric.indices == entry_rows(symmetric)] = 0
+    return Form(symmetric, diagonal)
+
+
+def symmetric_form(matrix: Matrix) -> Form:
+    """Return (M + M') / 2."""
+    total = matrix + transpose(matrix)
+    total *= 0.5
+    return _split(total)
+
+
+def square_form(matrix: Matrix) -> Form:
+    """Return M'M."""
+    return _split(product(transpose(matrix), matrix))
+
+
+def error_forms(matrices: Sequence[Matrix]) -> list[Form]:
+    """Return M'M and (M + M') / 2 for each matrix in turn."""
+    jobs = [(build, matrix) for matrix in matrices for build in (square_form, symmetric_form)]
+    return thread_map(lambda job: job[0](job[1]), jobs, matrices[0].shape[0])
+
+
+def variance_forms(matrices: Sequence[Matrix], n: int) -> list[Form]:
+    """Return the identity and then ``error_forms``: the moments of Kelejian and Prucha (1999)."""
+    return [Form(None, np.ones(n)), *(error_forms(matrices) if matrices else [])]
+
+
+class Forms:
+    """A list of forms, with the traces that the covariance of their moments needs."""
+
+    def __init__(self, forms: Sequence[Form]) -> None:
+        self.forms = list(forms)
+        self.diagonals = np.column_stack([form.diagonal for form in forms])
+
+    def __len__(self) -> int:
+        return len(self.forms)
+
+    def grams(self, left: Array, right: Array | None = None) -> Array:
+        """Return ``left' A right`` for each form, summed over periods; columns are last."""
+        right = left if right is None else right
+        flat = left.reshape(-1, left.shape[-1])
+
+        def gram(form: Form) -> Array:
+            return flat.T @ form.apply(right).reshape(len(flat), -1)
+
+        return np.array(thread_map(gram, self.forms, len(left)))
+
+    def traces(self, variances: Array) -> Array:
+        """Return tr(A S B S) for every pair, with S = diag(variances), as s'(A o B)s."""
+        weighted = self.diagonals * variances[:, None]
+        result = weighted.T @ weighted
+        for (i, j), overlap in self._overlaps.items():
+            if overlap is None:
+                lagged = np.einsum("ij,ij,j->i", self.forms[i].off, self.forms[j].off, variances)
+            else:
+                lagged = overlap @ variances
+            result[i, j] = result[j, i] = result[i, j] + variances @ lagged
+        return result
+
+    @cached_property
+    def _overlaps(self) -> dict[tuple[int, int], Matrix | None]:
+        """The elementwise products; None for two dense forms, whose product is not stored."""
+        used = [i for i, form in enumerate(self.forms) if form.off is not None]
+        pairs = list(combinations_with_replacement(used, 2))
+
+        def overlap(pair: tuple[int, int]) -> Matrix | None:
+            a, b = (self.forms[i].off for i in pair)
+            if is_dense(a) and is_dense(b):
+                return None
+            # The product of two patterns keeps buffers for its worst case; a copy frees them.
+            return hadamard(a, a) if a is b else hadamard(a, b).copy()
+
+        return dict(zip(pairs, thread_map(overlap, pairs, len(self.diagonals))))

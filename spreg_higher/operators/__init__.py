@@ -1,0 +1,1 @@
+"""Weights matrices as linear operators: products, solves, stability and traces."""

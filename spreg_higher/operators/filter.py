@@ -1,0 +1,113 @@
+"""The spatial filter I - sum c_r W_r."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres, splu
+
+from ..errors import EstimationError
+from .matrices import Array, Matrix, combine, dense, identity, is_dense, lag, transpose
+
+_FACTORISE_UP_TO = 300
+
+
+class Filter:
+    """Apply and invert I - sum c_r W_r along the first axis of an array.
+
+    ``direct`` asks for a factorisation at any size. Otherwise large systems are solved by
+    Krylov iteration to the relative residual ``tolerance``, because the fill-in of a
+    factorisation is unbounded on graphs that are not maps.
+    """
+
+    def __init__(
+        self,
+        matrices: Sequence[Matrix],
+        coefficients: Any,
+        *,
+        direct: bool = False,
+        tolerance: float = 1e-12,
+    ) -> None:
+        self.matrices = tuple(matrices)
+        self.coefficients = np.asarray(coefficients, dtype=float)
+        self._direct = direct
+        self._tolerance = tolerance
+
+    @cached_property
+    def spread(self) -> Matrix:
+        """The matrix sum c_r W_r."""
+        return combine(self.matrices, self.coefficients)
+
+    def matrix(self, n: int) -> Matrix:
+        """Return the filter itself as a matrix."""
+        return identity(n) - self.spread if self.matrices else identity(n)
+
+    def apply(self, values: Array, transposed: bool = False) -> Array:
+        if not self.matrices:
+            return values
+        lagged = lag(self.spread.T if transposed else self.spread, values)
+        return np.subtract(values, lagged, out=lagged)
+
+    def solve(self, values: Array, transposed: bool = False) -> Array:
+        if not self.matrices or not values.size:
+            return values
+        flat = values.reshape(len(values), -1)
+        many = is_dense(self.spread) and flat.shape[1] > len(flat) / 100
+        solution = None
+        if not (self._direct or many or len(flat) <= _FACTORISE_UP_TO):
+            solution = self._iterate(flat, transposed)
+        if solution is None:
+            solution = self._substitute(flat, transposed)
+        if not np.isfinite(solution).all():
+            raise _singular()
+        return solution.reshape(values.shape)
+
+    @cached_property
+    def _square(self) -> Matrix:
+        return self.matrix(self.spread.shape[0])
+
+    @cached_property
+    def _square_transposed(self) -> Matrix:
+        return transpose(self._square)
+
+    @cached_property
+    def _factors(self) -> Any:
+        if is_dense(self._square) or self._square.shape[0] <= _FACTORISE_UP_TO:
+            return linalg.lu_factor(dense(self._square), check_finite=False)
+        try:
+            return splu(sparse.csc_array(self._square))
+        except RuntimeError as error:
+            raise _singular() from error
+
+    def _substitute(self, flat: Array, transposed: bool) -> Array:
+        if isinstance(self._factors, tuple):
+            solution = linalg.lu_solve(self._factors, flat, int(transposed), check_finite=False)
+        else:
+            solution = self._factors.solve(flat, "T" if transposed else "N")
+        return np.ascontiguousarray(solution)
+
+    def _iterate(self, flat: Array, transposed: bool) -> Array | None:
+        """Solve for all columns as one system; each is scaled so that all are equally exact."""
+        square = self._square_transposed if transposed else self._square
+        norms = np.sqrt(np.einsum("ij,ij->j", flat, flat))
+        norms[norms == 0] = 1
+        target = (flat / norms).ravel()
+        system = LinearOperator(
+            (flat.size, flat.size), lambda v: (square @ v.reshape(flat.shape)).ravel(), dtype=float
+        )
+        for method, steps in ((bicgstab, 1000), (lgmres, 100)):
+            solution, failed = method(system, target, rtol=self._tolerance, maxiter=steps)
+            # BiCGSTAB judges itself by a recurrence that can drift from the true residual.
+            residual = np.linalg.norm(system @ solution - target)
+            if not failed and residual <= 100 * self._tolerance * np.linalg.norm(target):
+                return solution.reshape(flat.shape) * norms
+        return None
+
+
+def _singular() -> EstimationError:
+    return EstimationError(
+        "The spatial filter is singular at these coefficients, so the process has no "
+        "equilibrium. Check the scale of the weights, or use fewer matrices."
+    )

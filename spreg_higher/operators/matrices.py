@@ -1,0 +1,171 @@
+"""Arithmetic that serves CSR and dense matrices alike."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .resources import ALWAYS_FITS, require_memory
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # scipy.sparse.csr_array or a 2-D ndarray
+
+SMALL = 128  # up to this size BLAS beats the overhead of scipy.sparse
+REORDER_FROM = 20_000  # below this size the vectors stay in cache in any order
+_DENSE_SHARE = 0.15
+
+
+def is_dense(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray)
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if is_dense(matrix) else matrix.toarray()
+
+
+def count_nonzero(matrix: Matrix) -> int:
+    return int(np.count_nonzero(matrix if is_dense(matrix) else matrix.data))
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """Store a matrix as its products run fastest: dense, or CSR with 32-bit indices."""
+    rows, columns = matrix.shape
+    if rows <= SMALL or count_nonzero(matrix) > _DENSE_SHARE * rows * columns:
+        return np.ascontiguousarray(dense(matrix))
+    matrix = sparse.csr_array(matrix)
+    if max(matrix.nnz, rows) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def identity(n: int) -> Matrix:
+    return np.eye(n) if n <= SMALL else sparse.eye_array(n, format="csr")
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    return matrix.T if is_dense(matrix) else matrix.T.tocsr()
+
+
+def distinct(matrices: Iterable[Matrix]) -> list[Matrix]:
+    """Drop repeats. The input layer gives equal matrices the same object."""
+    return list({id(matrix): matrix for matrix in matrices}.values())
+
+
+def lag(matrix: Matrix, values: Matrix) -> Matrix:
+    """Multiply along the first axis, so that one product serves every period and column."""
+    if values.ndim <= 2:
+        return matrix @ values
+    return (matrix @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+
+def combine(matrices: Sequence[Matrix], coefficients: Iterable[float]) -> Matrix:
+    """Return the sum of ``coefficients`` times ``matrices``."""
+    terms = (c * matrix for c, matrix in zip(coefficients, matrices, strict=True))
+    return sum(terms, next(terms))
+
+
+def hadamard(a: Matrix, b: Matrix) -> Matrix:
+    """Return the elementwise product, sparse if either factor is."""
+    if is_dense(a) and is_dense(b):
+        return a * b
+    if a is b:
+        return type(a)((a.data**2, a.indices, a.indptr), shape=a.shape)
+    return (b.multiply(a) if is_dense(a) else a.multiply(b)).tocsr()
+
+
+def inner(a: Matrix, b: Matrix) -> float:
+    """Return tr(a'b)."""
+    if is_dense(a) and is_dense(b):
+        return float(np.einsum("ij,ij->", a, b))
+    return float(hadamard(a, b).data.sum())
+
+
+def row_inner(a: Matrix, b: Matrix) -> Array:
+    """Return the diagonal of a b'."""
+    if is_dense(a) and is_dense(b):
+        return np.einsum("ij,ij->i", a, b)
+    return hadamard(a, b) @ np.ones(a.shape[1])
+
+
+def column_inner(a: Matrix, b: Matrix) -> Array:
+    """Return the diagonal of a'b."""
+    return np.ones(a.shape[0]) @ hadamard(a, b)
+
+
+def row_sums(matrix: Matrix) -> Array:
+    return matrix @ np.ones(matrix.shape[1])
+
+
+def neighbour_counts(matrix: Matrix) -> Array:
+    return np.count_nonzero(matrix, axis=1) if is_dense(matrix) else np.diff(matrix.indptr)
+
+
+def entry_rows(matrix: Matrix) -> Array:
+    """Return the row of each stored entry of a CSR matrix."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def row_standardise(matrix: Matrix) -> Matrix:
+    """Return a copy whose rows sum to one, leaving empty rows empty."""
+    sums = row_sums(matrix)
+    return sparse.diags_array(1 / np.where(sums == 0, 1, sums)) @ matrix
+
+
+def spaced_rows(n: int, count: int = 128) -> Array:
+    return np.unique(np.linspace(0, n - 1, count).astype(int))
+
+
+def product(a: Matrix, b: Matrix) -> Matrix:
+    """Multiply two weights matrices, after checking that the result can fit."""
+    rows, columns = a.shape[0], b.shape[1]
+    if is_dense(a) or is_dense(b):
+        size, widest = 8.0 * rows * columns, columns
+    else:
+        # Each inner index contributes a full block: a hub shows as one huge block.
+        counts = np.diff(b.indptr)
+        blocks = np.bincount(a.indices, minlength=a.shape[1]) * counts.astype(float)
+        size, widest = 12 * blocks.sum(), int(counts.max())
+        if size > ALWAYS_FITS:
+            sample = spaced_rows(rows)
+            size = 12 * max((a[sample] @ b).nnz * rows / len(sample), blocks.max())
+    require_memory(
+        3 * size,  # the product, and two of its size while the moments' covariance is formed
+        f"A product of weights matrices (the fullest row has {widest:,} neighbours)",
+        "A hub or a huge block fills such products in. Cap the number of neighbours, replace "
+        "blocks by dummy variables, or use GM_Lag_HigherOrder, which needs no such product.",
+    )
+    return a @ b
+
+
+def select(matrix: Matrix, units: Array) -> Matrix:
+    """Return the rows and columns ``units``, in that order."""
+    if is_dense(matrix):
+        return matrix[np.ix_(units, units)]
+    picked = matrix[units]
+    if len(units) < matrix.shape[0]:
+        picked = picked[:, units]
+    else:
+        place = np.empty(len(units), picked.indices.dtype)
+        place[units] = np.arange(len(units))
+        picked = sparse.csr_array(
+            (picked.data, place[picked.indices], picked.indptr), shape=matrix.shape
+        )
+    picked.sort_indices()
+    return picked
+
+
+def locality_order(matrices: Sequence[Matrix]) -> Array | None:
+    """Return an order that puts neighbours close in memory, or None if none is needed."""
+    first = matrices[0]
+    n = first.shape[0]
+    if n < REORDER_FROM or any(is_dense(matrix) for matrix in matrices):
+        return None
+    sample = spaced_rows(n, 1024)
+    picked = first[sample]
+    if picked.nnz and np.abs(picked.indices - sample[entry_rows(picked)]).mean() < n / 50:
+        return None
+    return reverse_cuthill_mckee(first, symmetric_mode=False)

@@ -1,0 +1,88 @@
+"""Where a spatial process is stable: the spectral radius of sum c_r W_r."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError, eigs
+
+from .matrices import Array, Matrix, combine, dense, row_sums
+
+EDGE = 0.99  # spreg's bound: the radius at which a search stops and a warning starts
+
+
+class Stability:
+    """The coefficients for which I - sum c_r W_r has a convergent inverse series.
+
+    Cheap bounds settle nearly every question; an eigenvalue is computed only when they do not.
+    """
+
+    def __init__(self, matrices: Sequence[Matrix], edge: float | None = None) -> None:
+        self.matrices = tuple(matrices)
+        #: The radius at which a search that would leave the region stops, and the largest at
+        #: which a minimum is accepted. An explicit ``edge`` is both.
+        self.edge, self.limit = edge or EDGE, edge or 0.9999
+        sums = [row_sums(abs(matrix)) for matrix in matrices]
+        self._norms = np.array([s.max() for s in sums])
+        #: Typical row sums, so that coefficient times scale does not depend on the weights' units.
+        self.scales = np.array([s[s > 0].mean() for s in sums])
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+    def is_within(self, coefficients: Array, radius: float) -> bool:
+        """Say whether the spectral radius is below ``radius``."""
+        if np.abs(coefficients) @ self._norms < radius:
+            return True
+        if self._shared is not None and abs(self._shared @ coefficients) >= radius:
+            return False
+        return self.radius(coefficients) < radius
+
+    def radius(self, coefficients: Array) -> float:
+        return float(abs(self.face(coefficients) @ coefficients))
+
+    def face(self, coefficients: Array, beyond: float = np.inf) -> Array:
+        """Return q such that ``abs(q @ c)`` is the spectral radius at, and near, these c.
+
+        Any eigenvalue larger than ``beyond`` may stand in for the largest.
+        """
+        if self._shared is not None:
+            known = abs(self._shared @ coefficients)
+            if known > min(beyond, np.abs(coefficients) @ self._norms - 1e-9):
+                return self._shared
+        return self._single if len(self) == 1 else self._dominant(coefficients)
+
+    @cached_property
+    def _shared(self) -> Array | None:
+        """The eigenvalues of the vector of ones, if all matrices have equal row sums."""
+        sums = np.array([row_sums(matrix) for matrix in self.matrices])
+        linked = (sums != 0).any(axis=0)
+        if not linked.any():
+            return None
+        sums = np.array([(matrix @ linked.astype(float))[linked] for matrix in self.matrices])
+        return sums[:, 0] if np.allclose(sums, sums[:, :1], rtol=1e-10, atol=0) else None
+
+    @cached_property
+    def _single(self) -> Array:
+        return self._dominant(np.ones(1))
+
+    def _dominant(self, coefficients: Array) -> Array:
+        try:
+            vector = dominant_eigenvector(combine(self.matrices, coefficients))
+        except ArpackError:
+            # Many eigenvalues tie for the largest; the papers' sufficient bound stands in.
+            return np.sign(coefficients) * self._norms
+        return np.array([np.vdot(vector, matrix @ vector) for matrix in self.matrices])
+
+
+def dominant_eigenvector(matrix: Matrix, tolerance: float | None = None) -> Array:
+    """Return the unit eigenvector of the eigenvalue that is largest in modulus."""
+    n = matrix.shape[0]
+    if n <= 64:
+        values, vectors = np.linalg.eig(dense(matrix))
+        return vectors[:, np.argmax(np.abs(values))]
+    if tolerance is None:
+        # The top of a large map's spectrum is a continuum, where more digits are slow to come.
+        tolerance = 1e-6 if n < 5000 else 1e-3
+    start = np.random.default_rng(0).uniform(size=n)
+    return eigs(matrix, k=1, v0=start, tol=tolerance, ncv=24, maxiter=1000)[1][:, 0]

@@ -1,0 +1,165 @@
+"""Traces and diagonals of expressions in the inverse of a spatial filter.
+
+A *statistic* is a function ``statistic(block, solve)`` whose value adds up over the columns
+of ``block``, such as ``inner(block, W @ solve(block))``. Given the identity it returns an
+exact trace or diagonal, and given random signs an unbiased estimate of it.
+
+For large n the inverse is split into a low polynomial in the weights, whose statistic is exact
+by sparse products, and a remainder that is probed. The polynomial is the least-squares fit to
+the inverse. It leaves far less to chance than the truncated power series does when the
+coefficients are near the edge of stability.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ..progress import step
+from .filter import Filter
+from .matrices import Array, Matrix, dense, is_dense, spaced_rows, transpose
+from .resources import thread_map
+
+EXACT_UP_TO = 2000
+_SEED = 2008
+_BLOCK = 2**21  # entries in one dense block of probes
+_SPARSE_BLOCK = 2**22  # entries in one sparse block
+_FEWEST = 4
+_MAX_DEGREE = 6
+_MAX_SPARSE_WORK = 3e8  # entries in the highest exact power
+
+
+class Solve(Protocol):
+    def __call__(self, values: Matrix, transposed: bool = False) -> Matrix: ...
+
+
+Statistic = Callable[[Matrix, Solve], Array]
+
+
+@dataclass(frozen=True)
+class Traces:
+    """A statistic's value, with the number of probes (0 if exact) and their error.
+
+    ``error`` is the standard deviation of the error in a trace tr(G), as a share of the
+    standard deviation of the quadratic form e'Ge that it centres.
+    """
+
+    value: Array
+    probes: int = 0
+    error: float = 0.0
+
+
+def sign_probes(n: int, count: int, rows: int = 0) -> Iterator[Array]:
+    """Yield blocks P of n rows whose P P' sum to the identity, in expectation if count < n.
+
+    ``rows`` is the height of the caller's work arrays, if greater than n.
+    """
+    width = max(2, _BLOCK // max(n, rows))
+    generator = np.random.default_rng([_SEED, n])
+    for start in range(0, min(count, n), width):
+        size = min(width, min(count, n) - start)
+        if count >= n:
+            yield np.eye(n, size, -start)
+        else:
+            yield (generator.integers(0, 2, (n, size), dtype=np.int8) - 0.5) * (2 / count**0.5)
+
+
+def probe_count(n: int, rows: int = 0) -> int:
+    """Return how many probes give a sum of squares to about half a percent; n if exact."""
+    rows = max(n, rows)
+    return n if n <= 32 or n * rows <= 2**20 else max(32, 2**19 // rows)
+
+
+def inverse_traces(spatial: Filter, statistic: Statistic, tolerance: float | None) -> Traces:
+    """Evaluate a statistic of the inverse of ``spatial``: exactly if small, else by probes.
+
+    ``tolerance`` is the ``Traces.error`` to aim for. None asks for plain probes, which serve
+    quantities that need relative accuracy only, such as variances and derivatives.
+    """
+    step("traces")
+    n = spatial.spread.shape[0]
+    if n <= EXACT_UP_TO or is_dense(spatial.spread):
+        exact = Filter([dense(spatial.spread)], [1.0], direct=True)
+        return Traces(sum(statistic(block, exact.solve) for block in sign_probes(n, n)))
+    solve = Filter([spatial.spread], [1.0], tolerance=1e-6).solve
+    if tolerance is None:
+        count = max(2, 2**20 // n)
+        return Traces(sum(statistic(block, solve) for block in sign_probes(n, count)), count)
+
+    polynomial, count, error = _plan(spatial, solve, tolerance)
+
+    def remainder(block: Array) -> Array:
+        return statistic(block, solve) - statistic(block, polynomial)
+
+    value = polynomial.exact(statistic)
+    blocks = sign_probes(n, count)
+    for first in blocks:  # two at a time, so that few blocks are alive at once
+        pair = [block for block in (first, next(blocks, None)) if block is not None]
+        value = value + sum(thread_map(remainder, pair, n))
+    return Traces(value, count, error)
+
+
+class _Polynomial:
+    """A polynomial in a sparse matrix, standing in for the inverse."""
+
+    def __init__(self, spread: Matrix, coefficients: Array, fill: float) -> None:
+        self._spread, self._coefficients, self._fill = spread, coefficients, fill
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return transpose(self._spread)
+
+    def __call__(self, values: Matrix, transposed: bool = False) -> Matrix:
+        spread = self._transposed if transposed else self._spread
+        total = self._coefficients[-1] * values
+        for coefficient in self._coefficients[-2::-1]:
+            total = spread @ total + coefficient * values
+        return total
+
+    def exact(self, statistic: Statistic) -> Array:
+        n = self._spread.shape[0]
+        width = max(1, min(int(_SPARSE_BLOCK / self._fill), (n + 1) // 2))
+
+        def part(starts: range) -> Array:
+            columns = (sparse.eye_array(n, min(width, n - s), k=-s, format="csr") for s in starts)
+            return sum(statistic(block, self) for block in columns)
+
+        starts = range(0, n, width)
+        return sum(thread_map(part, [starts[::2], starts[1::2]], n))
+
+
+def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[_Polynomial, int, float]:
+    """Choose the degree and the number of probes that reach ``tolerance`` most cheaply."""
+    spread = spatial.spread
+    n = spread.shape[0]
+    power = np.random.default_rng(_SEED).choice([-1.0, 1.0], (n, max(1, 2**15 // n)))
+
+    def lags(values: Array) -> Array:
+        return np.column_stack([(matrix @ values).ravel() for matrix in spatial.matrices])
+
+    # The fit is to each G_r = W_r S^-1. They are made orthonormal first, since their small
+    # differences are what tells the coefficients apart.
+    target, r = np.linalg.qr(lags(solve(power)))
+    whiten, target = np.linalg.inv(r), target.ravel()
+    most = min(max(64, 2**26 // n), n - 1)
+    reach, columns, plans = spread[spaced_rows(n)], [], []
+    for _ in range(_MAX_DEGREE + 1):
+        fill = max(reach.nnz / reach.shape[0], 1)
+        if plans and fill * n > _MAX_SPARSE_WORK:
+            break
+        columns.append((lags(power) @ whiten).ravel())
+        design = np.column_stack(columns)
+        coefficients = np.linalg.lstsq(design, target)[0]
+        share = np.sum((target - design @ coefficients) ** 2)
+        count = int(np.clip(np.ceil(share / tolerance**2), _FEWEST, most))
+        error = float(np.sqrt(share / count))
+        # One probe costs about as much as two entries a row of the exact sparse part.
+        rank = (max(error, tolerance), 2 * count + fill)
+        plans.append((rank, _Polynomial(spread, coefficients, fill), count, error))
+        if count == _FEWEST:
+            break
+        reach, power = reach @ spread, spread @ power
+    return min(plans, key=lambda plan: plan[0])[1:]
