@@ -1,0 +1,1 @@
+"""One file a method: arrays and matrices in, a frozen Fit out."""

@@ -1,0 +1,229 @@
+"""Panels with error components: Badinger and Egger (2008), and Ye et al. (2019).
+
+The first is the second without groups and without a moving average, so one function fits both.
+"""
+
+import numpy as np
+
+from ..errors import EstimationError
+from ..gmm.covariance import Shocks, allow_for_first_step, j_statistic, optimal_root, sandwich
+from ..gmm.minimise import Space, minimise, minimise_updating
+from ..gmm.moments import Moments
+from ..gmm.whitening import Whitening
+from ..operators.components import Components, indicator, time_mean
+from ..operators.matrices import Array
+from ..operators.stability import EDGE, Stability
+from ..progress import step
+from .component_moments import ComponentMoments
+from .gls import Regression, feasible_gls, first_regression, time_effect_doubts, whitening
+from .records import Fit, Problem, components_of, rank_notes
+
+
+_SIGNIFICANT = 6.0  # the 5% point of chi-square with two degrees of freedom
+
+
+def fit_components(problem: Problem, weighting: str) -> Fit:
+    """Estimate the error process with "initial", "partial" or "full" weights, then by GLS."""
+    first = first_regression(problem)
+    step("moments")
+    system = ComponentMoments(problem)
+    moments = system.sample(first.residuals)
+    space = Space([Stability(problem.error), invertibility(problem)], 0, len(system.variances))
+
+    root = _initial_root(system, moments)
+    parameters = minimise(moments, root, space).parameters
+    if problem.moving:
+        # The error of OLS adds a multiple of x to the residuals, which passes for a moving
+        # average when lambda is large. GLS residuals are free of that.
+        moments = system.sample(feasible_gls(problem, _whitening(system, parameters)).residuals)
+        parameters = minimise(moments, root, space).parameters
+    notes: tuple[str, ...] = ()
+    if weighting != "initial":
+        step("weighted moments")
+        components = _whitening(system, parameters).components
+        if weighting == "partial":
+            root = _partial_root(system, components)
+        else:
+            root = optimal_root(system.normal_covariance(_split(system, parameters)[1], components))
+        if problem.moving:
+            parameters, root = _updated(system, moments, root, space, parameters)
+        else:
+            parameters = minimise(moments, root, space, [parameters, *space.starts()]).parameters
+        notes = rank_notes(root)
+
+    lam, theta, variances = _split(system, parameters)
+    whiten = _whitening(system, parameters)
+    final = feasible_gls(problem, whiten)
+    step("standard errors")
+    covariance = _covariance(system, first, final, whiten, theta)
+    values, jacobian = moments(parameters)
+    psi = covariance[-len(values) :, -len(values) :]
+    if system.is_probed:
+        notes += ("The moments' covariance is approximated by seeded probes.",)
+    return Fit(
+        delta=final.solution.coefficients,
+        lam=lam,
+        theta=theta,
+        variances=variances,
+        covariance=sandwich(covariance, jacobian, root),
+        residuals=final.residuals,
+        sigma2=variances["sigma2_v"],
+        overidentification=j_statistic(values, jacobian, psi) if weighting == "full" else None,
+        period_effects=final.period_effects,
+        notes=notes,
+        doubts=tuple(time_effect_doubts(problem)),
+    )
+
+
+def _split(system: ComponentMoments, parameters: Array) -> tuple[Array, Array, dict[str, float]]:
+    lags, count = len(system.problem.error), len(system.variances)
+    variances = dict(zip(system.variances, parameters[-count:].tolist()))
+    return parameters[:lags], parameters[lags:-count], variances
+
+
+def _whitening(system: ComponentMoments, parameters: Array) -> Whitening:
+    lam, theta, variances = _split(system, parameters)
+    if not variances["sigma2_v"] > 0:
+        raise EstimationError(
+            "The estimate of sigma2_v is zero: the residuals do not vary enough within units or "
+            "groups. Check that y varies over time, or fit a cross-section."
+        )
+    return whitening(system.problem, lam, theta, components_of(variances, system.problem))
+
+
+def _updated(
+    system: ComponentMoments, moments: Moments, root: Array, space: Space, initial: Array
+) -> tuple[Array, Array]:
+    """Return the continuously updated estimate, and its weights.
+
+    Fixed weights would reward a drift along lambda = -theta, to where the moments vary least.
+    """
+    periods, start = system.periods, _whitening(system, initial).components
+
+    def covariance(parameters: Array) -> Array:
+        _, theta, variances = _split(system, parameters)
+        own, unit = variances["sigma2_v"], variances.get("sigma2_mu", 0.0)
+        # The group variance keeps its first ratio: with few groups it could run away.
+        group = start.group * (own + periods * unit) / start.between(periods)
+        return system.normal_covariance(theta, Components(own, unit, group))
+
+    best = minimise_updating(moments, covariance, root, space, initial)
+    # A distant minimum on that ridge is taken only if it fits significantly better.
+    if best.objective > _SIGNIFICANT:
+        elsewhere = minimise(moments, root, space).parameters
+        if elsewhere[space.positive][0] > 0:
+            rival = minimise_updating(moments, covariance, root, space, elsewhere)
+            best = rival if rival.objective < best.objective - _SIGNIFICANT else best
+    return best.parameters, optimal_root(covariance(best.parameters))
+
+
+def invertibility(problem: Problem) -> Stability:
+    """Return the region for theta, which stops short of 1 by the order of a standard error.
+
+    Nearer than that, GLS would rest on the few directions that the inverse blows up.
+    """
+    return Stability(problem.moving, min(EDGE, 1 - problem.y.size**-0.5))
+
+
+def _initial_root(system: ComponentMoments, moments: Moments) -> Array:
+    """Weigh the leading block's moments equally, and add one moment for each other variance.
+
+    Each added moment is met exactly by its own variance, so its weight matters only when that
+    variance is held at zero. It is kept tiny, to leave the leading block alone even then.
+    """
+    size, count = len(system.pairs), len(system.counts)
+    weights = np.zeros(count)
+    weights[:size] = 1
+    squares = moments.grams[::size, 0, 0]
+    weights[size::size] = 1e-4 * np.minimum(1, squares[0] / np.maximum(squares[1:], 1e-300))
+    return np.diag(weights)[weights > 0]
+
+
+def _partial_root(system: ComponentMoments, components: Components) -> Array:
+    """Weigh the moments of each block equally (Badinger and Egger's eq. 27)."""
+    scales = {"within": components.idiosyncratic, "between": components.between(system.periods)}
+    weights = [count**0.5 / scales[block] for block, count in system.blocks.items()]
+    return np.diag(np.repeat(weights, len(system.pairs)))
+
+
+def _covariance(
+    system: ComponentMoments, first: Regression, final: Regression, whiten: Whitening, theta: Array
+) -> Array:
+    """Return the covariance of the GLS coefficients and the moments, without normality."""
+    problem, components = system.problem, whiten.components
+    shape = (*problem.y.shape, -1)
+    # Each estimate's error, as weights on the innovations e_it.
+    linear = components.power(final.solution.influence().reshape(shape), -0.5)
+    endogenous = slice(problem.exogenous, None)
+    if problem.basis is not None:
+        weights = first.solution.influence(endogenous).reshape(shape)
+        weights = whiten.autoregressive.solve(weights, transposed=True)
+        linear = np.concatenate((linear, whiten.moving.apply(weights, transposed=True)), axis=2)
+
+    # The weights on each v_it, mu_i and alpha_g. Moments weigh v alike in every period, so
+    # only its sums over time meet them, and its deviations add to the linear terms alone.
+    periods, size = system.periods, linear.shape[2]
+    totals = periods * time_mean(linear)[:, 0]
+    shocks = _shocks(whiten.innovations(final.residuals), components, system.variances)
+    diagonals = system.shock_diagonals(theta)
+    result = shocks[0].covariance(totals / periods**0.5, diagonals[0] * periods**0.5)
+    flat = linear.reshape(-1, size)
+    result[:size, :size] = shocks[0].variance * (flat.T @ flat)
+    for name, shock, diagonal in zip(system.variances[1:], shocks[1:], diagonals[1:]):
+        weights = totals
+        if problem.groups is not None and name == "sigma2_alpha":
+            weights = indicator(problem.groups).T @ totals
+        result += shock.covariance(weights, diagonal)
+    result[size:, size:] += system.normal_covariance(theta, components)
+    if problem.basis is None:
+        return result
+    filtered = whiten.autoregressive.apply(final.residuals)[..., None]
+    regressors = whiten.autoregressive.apply(problem.z[..., endogenous])
+    return allow_for_first_step(result, -2 * system.grams(regressors, filtered)[..., 0])
+
+
+def _shocks(innovations: Array, components: Components, names: list[str]) -> list[Shocks]:
+    """Estimate the cumulants of v, mu and alpha, each from the contrasts that isolate it."""
+
+    def bounded(variance: float, third: float, fourth: float) -> Shocks:
+        # Any distribution obeys these, and they keep the covariance positive semidefinite.
+        fourth = max(fourth, -2 * variance**2) if variance else 0.0
+        limit = np.sqrt(variance * max(fourth + 2 * variance**2, 0))
+        return Shocks(variance, float(np.clip(third, -limit, limit)), fourth)
+
+    def deviations(values: Array, sizes: Array) -> tuple[float, float]:
+        """Return the cumulants of shocks, seen as deviations from the means of ``sizes``."""
+        seen, own, other = Shocks.of(values), 1 - 1 / sizes, sizes - 1
+        third = np.mean(own**3 - other / sizes**3)  # zero for pairs, which hide all skewness
+        fourth = np.mean(own**4 + other / sizes**4)
+        # Unequal sizes give unequal variances, which would pass for kurtosis.
+        mixing = 3 * seen.variance**2 * np.var(own) / np.mean(own) ** 2
+        return seen.third / third if third > 1e-9 else 0.0, (seen.fourth - mixing) / fourth
+
+    periods = innovations.shape[1]
+    means = time_mean(innovations)[:, 0]
+    if components.groups is None:
+        seen = Shocks.of(means)
+        third, fourth = seen.third, seen.fourth
+    else:
+        sizes = np.bincount(components.groups)
+        group_means = np.bincount(components.groups, means) / sizes
+        third, fourth = deviations(means - group_means[components.groups], sizes[components.groups])
+
+    if periods == 1:
+        result = [bounded(components.idiosyncratic, third, fourth)]
+    else:
+        within = deviations(innovations - means[:, None], np.array([float(periods)]))
+        result = [v := bounded(components.idiosyncratic, *within)]
+        if "sigma2_mu" in names:
+            own = (third - v.third / periods**2, fourth - v.fourth / periods**3)
+            result.append(bounded(components.unit, *own))
+    if components.groups is not None:
+        seen, inverse = Shocks.of(group_means), 1 / sizes
+        mixing = 3 * (components.between(periods) / periods) ** 2 * np.var(inverse)
+        own = (
+            seen.third - third * np.mean(inverse**2),
+            seen.fourth - fourth * np.mean(inverse**3) - mixing,
+        )
+        result.append(bounded(components.group, *own))
+    return result

@@ -1,0 +1,232 @@
+"""The pooled panel with SAR errors: Moscone and Tosetti (2009).
+
+Each moment is (L a)'(R b), where a and b are the innovations e or the disturbances u, and (L, R)
+is (I, I), (W, W) or (I, W) for each matrix W. Its expectation is sigma2 times a trace in the
+inverse of the filter.
+
+For ``"all"``, the paper's nine moments are a singular mixture of six statistics, and the mixture
+collapses to three as lambda nears zero. Here e is replaced by the residuals filtered at the first
+estimate, kept away from zero. That spans the same six whatever lambda is, so the rank is exact and constant.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..gmm.covariance import Shocks, j_statistic, optimal_root, sandwich
+from ..gmm.forms import Forms, variance_forms
+from ..gmm.minimise import MomentFunction, Space, minimise
+from ..gmm.moments import Moments, symmetrise, with_lags
+from ..operators.components import Components, time_mean
+from ..operators.filter import Filter
+from ..operators.matrices import Array, Matrix, dense, inner, lag
+from ..operators.stability import Stability
+from ..operators.traces import Solve, inverse_traces
+from ..progress import step
+from .gls import feasible_gls, first_regression, time_effect_doubts, whitening
+from .records import Fit, Problem, rank_notes
+
+_FAMILIES = {
+    "innovations": [("e", "e")],
+    "disturbances": [("u", "u")],
+    "mixed": [("u", "e")],
+    "all": [("fixed", "fixed"), ("u", "fixed"), ("u", "u")],
+}
+_SHORTEST = 0.25  # a smaller first estimate is lengthened to this, for the fixed residuals
+_ITERATE_UP_TO = 300  # beyond this, the traces are expanded once about a consistent estimate
+
+
+def fit_pooled(problem: Problem, choice: str) -> Fit:
+    """Estimate lambda by two-step GMM on one set of moments, then beta by feasible GLS."""
+    residuals = first_regression(problem).residuals
+    step("moments")
+    units, periods = residuals.shape
+    space = Space([Stability(problem.error)], variances=1)
+    system = _System(problem, residuals)
+
+    # These weights do not depend on the parameters, so one step is enough.
+    moments: MomentFunction = system.innovation_moments()
+    forms = Forms(variance_forms(problem.error, units))
+    traces, diagonals = forms.traces(np.ones(units)), forms.diagonals
+    root = optimal_root(traces)
+    parameters = minimise(moments, root, space).parameters
+    squares, notes, doubts, error = diagonals.T @ diagonals, [], time_effect_doubts(problem), 0.0
+    del forms
+
+    if choice != "innovations":
+        scales, lam = space.processes[0].scales, parameters[:-1]
+        direction = lam if lam.any() else 1 / scales
+        length = np.abs(direction) @ scales
+        system.choose(choice, direction * np.clip(length, _SHORTEST, 1) / length)
+        if units <= _ITERATE_UP_TO:
+            moments = system.moments(system.dense_traces)
+        else:
+            expansion, probes, error = system.expand(lam, tolerance=0.025 / periods**0.5)
+            moments, error = system.moments(expansion), 2 * error * periods**0.5
+            if probes:
+                notes.append(
+                    f"Traces are approximated by {probes} seeded probes, with an error of about "
+                    f"{error:.3f} standard errors, which the standard errors include."
+                )
+
+        def search(root: Array, start: Array) -> Array:
+            return minimise(moments, root, space, [start, np.zeros(space.size)]).parameters
+
+        if choice != "all" and units <= _ITERATE_UP_TO:
+            parameters = search(np.eye(len(system.items)), parameters)
+        traces, diagonals, squares = system.form_traces(parameters[:-1])
+        root = optimal_root(traces)
+        parameters = search(root, parameters)
+        if units <= _ITERATE_UP_TO:
+            traces, diagonals, squares = system.form_traces(parameters[:-1])
+
+    lam, sigma2 = parameters[:-1], float(parameters[-1])
+    whiten = whitening(problem, lam, np.zeros(0), Components(sigma2))
+    final = feasible_gls(problem, whiten)
+    shocks = Shocks.of(whiten.innovations(final.residuals))
+    ratio = sigma2 / shocks.variance  # the cumulants must suit the variance that is used
+    influence = final.solution.influence().reshape(units, periods, -1)
+    skew = periods * time_mean(influence)[:, 0].T @ diagonals * shocks.third * ratio**1.5
+    psi = periods * (2 * sigma2**2 * traces + shocks.fourth * ratio**2 * squares) * (1 + error**2)
+    skew /= sigma2**0.5
+    covariance = np.block([[final.solution.bread, skew], [skew.T, psi]])
+    values, jacobian = moments(parameters)
+    return Fit(
+        delta=final.solution.coefficients,
+        lam=lam,
+        variances={"sigma2_v": sigma2},
+        covariance=sandwich(covariance, jacobian, root),
+        residuals=final.residuals,
+        sigma2=sigma2,
+        overidentification=j_statistic(values, jacobian, psi),
+        period_effects=final.period_effects,
+        notes=(*rank_notes(root), *notes),
+        doubts=tuple(doubts),
+    )
+
+
+class _System:
+    """The sample sums of a set of moments, and the traces that go with them."""
+
+    def __init__(self, problem: Problem, residuals: Array) -> None:
+        self._matrices = problem.error
+        self._units, self._periods = residuals.shape
+        size = len(problem.error) + 1
+        lags = with_lags(with_lags(residuals, problem.error), problem.error)
+        flat = lags.reshape(-1, size * size)
+        self._gram = (flat.T @ flat).reshape((size,) * 4)  # (filter term, side) twice
+        self._pairs = [(0, 0), *(pair for r in range(1, size) for pair in ((r, r), (0, r)))]
+        self.choose("innovations", np.zeros(size - 1))
+
+    def choose(self, choice: str, fixed: Array) -> None:
+        self._fixed = Filter(self._matrices, fixed)
+        self.items = [(a, b, i, j) for a, b in _FAMILIES[choice] for i, j in self._pairs]
+        self._kinds = sorted({kind for family in _FAMILIES[choice] for kind in family})
+
+    def _grams(self) -> Array:
+        # Each vector is B E c, for c = (1, -lambda).
+        eye = np.eye(len(self._gram))
+        maps = {
+            "e": eye,
+            "u": np.outer(eye[0], eye[0]),
+            "fixed": np.outer(np.r_[1, -self._fixed.coefficients], eye[0]),
+        }
+        grams = [maps[a].T @ self._gram[:, i, :, j] @ maps[b] for a, b, i, j in self.items]
+        return symmetrise(np.array(grams))
+
+    def innovation_moments(self) -> Moments:
+        traces = [self._units, *(t for m in self._matrices for t in (inner(m, m), 0))]
+        return Moments(self._grams(), self._periods * np.array(traces)[:, None, None, None])
+
+    def moments(self, traces: Callable[[Array], Array]) -> MomentFunction:
+        """Return the moments, given a function of lambda that stacks traces and their slopes."""
+        sample = Moments(self._grams())
+
+        def evaluate(parameters: Array) -> tuple[Array, Array]:
+            values, jacobian = sample(parameters[:-1])
+            expected, sigma2 = self._periods * traces(parameters[:-1]), parameters[-1]
+            return (
+                values - sigma2 * expected[0],
+                np.column_stack((jacobian - sigma2 * expected[1:].T, -expected[0])),
+            )
+
+        return evaluate
+
+    def _sides(self, innovations: Matrix | None, disturbances: Matrix) -> dict[str, list]:
+        """Return each kind of vector with its lags. Without innovations, that kind is zero."""
+        vectors = {"e": innovations, "u": disturbances}
+        if "fixed" in self._kinds:
+            vectors["fixed"] = disturbances - self._fixed.spread @ disturbances
+        return {
+            kind: [vector, *(lag(matrix, vector) for matrix in self._matrices)]
+            for kind in self._kinds
+            if (vector := vectors[kind]) is not None
+        }
+
+    def _inner(self, left: dict[str, list], right: dict[str, list]) -> Array:
+        return np.array(
+            [
+                inner(left[a][i], right[b][j]) if a in left and b in right else 0.0
+                for a, b, i, j in self.items
+            ]
+        )
+
+    def _levels(self, block: Matrix, solve: Solve) -> Array:
+        sides = self._sides(block, solve(block))
+        return self._inner(sides, sides)
+
+    def _with_slopes(self, block: Matrix, solve: Solve) -> Array:
+        disturbances = solve(block)
+        sides = self._sides(block, disturbances)
+        rows = [self._inner(sides, sides)]
+        for matrix in self._matrices:
+            change = self._sides(None, solve(matrix @ disturbances))
+            rows.append(self._inner(change, sides) + self._inner(sides, change))
+        return np.array(rows)
+
+    def dense_traces(self, lam: Array) -> Array:
+        eye = np.eye(self._units)
+        inverse = np.linalg.inv(eye - dense(Filter(self._matrices, lam).spread))
+        return self._with_slopes(eye, lambda values, transposed=False: inverse @ values)
+
+    def expand(self, lam: Array, tolerance: float) -> tuple[Callable[[Array], Array], int, float]:
+        """Return the traces to first order about ``lam``, their probes, and their error."""
+        spatial = Filter(self._matrices, lam)
+        rough = inverse_traces(spatial, self._with_slopes, None)
+        slopes = rough.value[1:]
+        fine = inverse_traces(spatial, self._levels, tolerance) if rough.probes else None
+        levels = rough.value[0] if fine is None else fine.value
+
+        def expansion(at: Array) -> Array:
+            return np.vstack((levels + (at - lam) @ slopes, slopes))
+
+        return (expansion, 0, 0.0) if fine is None else (expansion, fine.probes, fine.error)
+
+    def form_traces(self, lam: Array) -> tuple[Array, Array, Array]:
+        """Return tr(A B), diag(A) and diag(A)'diag(B) for the moments as forms e'Ae."""
+        count = len(self.items)
+
+        def statistic(block: Array, solve: Solve) -> Array:
+            sides = self._sides(block, solve(block))
+
+            def back(kind: str, side: int, values: Array) -> Array:
+                """Apply the transpose of the map from e to that kind and side."""
+                values = self._matrices[side - 1].T @ values if side else values
+                if kind == "fixed":
+                    values = self._fixed.apply(values, transposed=True)
+                return values if kind == "e" else solve(values, transposed=True)
+
+            images = np.empty((count, *block.shape))
+            for image, (a, b, i, j) in zip(images, self.items):
+                image[:] = back(a, i, sides[b][j])
+                if (a, i) != (b, j):
+                    image[:] = (image + back(b, j, sides[a][i])) / 2
+            flat = images.reshape(count, -1)
+            return np.vstack((flat @ flat.T, np.einsum("mij,ij->im", images, block)))
+
+        result = inverse_traces(Filter(self._matrices, lam), statistic, None)
+        traces, diagonals = result.value[:count], result.value[count:]
+        squares = diagonals.T @ diagonals
+        if result.probes:  # remove the noise of the probes, which squaring would keep
+            squares = (result.probes * squares - traces) / (result.probes - 1)
+        return traces, diagonals, squares

@@ -1,0 +1,1 @@
+"""From frames, weights, panels and formulas to checked arrays and names."""

@@ -1,0 +1,235 @@
+"""The one reader: data, weights and panel structure, checked and in one order."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing
+from ..operators.matrices import (
+    Array,
+    Matrix,
+    compact,
+    distinct,
+    locality_order,
+    neighbour_counts,
+    row_standardise,
+    row_sums,
+    select,
+)
+from ..progress import step
+from . import layout as layouts
+from .labels import counts, locate
+from .options import Options
+from .tables import Table, missing_rows, read_table, share_rows
+from .weights import Weights, check_kernel, check_weights, map_matrices, read_weights
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The data as (N, T, columns) arrays, with units in the order that computes fastest."""
+
+    values: dict[str, Array]  # "y", "x", "yend" and "q"
+    names: dict[str, list[str]]
+    named: tuple[str, ...]  # the roles whose names are the data's own column names
+    weights: dict[str, Weights]  # by argument name
+    rows: Array  # (N, T): the place of each cell among the user's kept rows
+    index: pd.Index  # labels of the kept rows, in the user's order
+    kept: Array | None  # mask over the user's rows; None if all were kept
+    units: pd.Index  # the data's label for each unit
+    ids: pd.Index  # the weights' id for each unit where they have real ones, else the same
+    places: Array  # each unit's place in the order of the weights as given
+    map_size: int  # the number of units in those weights
+    periods: pd.Index
+    groups: Array | None = None
+    group_labels: pd.Index | None = None
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    def to_rows(self, values: Array) -> Array:
+        """Turn an (N, T) or (N, T, k) array into a column or columns in the user's row order."""
+        result = np.empty((self.rows.size, values.size // self.rows.size))
+        result[self.rows.ravel()] = values.reshape(result.shape)
+        return result
+
+    def by_unit(self, columns: Mapping[str, Array]) -> pd.DataFrame:
+        """Label one value a unit, in the order in which the user's rows first name them."""
+        order = np.argsort(self.rows.min(axis=1))
+        return pd.DataFrame({name: v[order] for name, v in columns.items()}, self.units[order])
+
+
+def read_sample(
+    data: Mapping[str, Any],
+    weights: Mapping[str, Any],
+    options: Options,
+    panel: Mapping[str, Any] | None = None,
+) -> Sample:
+    """Read y, x, yend and q; the weights arguments; and a panel's unit, time and groups."""
+    step("reading the input")
+    if data["y"] is None:
+        raise InputError("y is required.")
+    tables = {role: read_table(value, role) for role, value in data.items() if value is not None}
+    tables, index = share_rows(tables, options.align)
+    atlas = read_weights(weights, options.align)
+    length = len(tables["y"].values)
+    if layouts.is_wide(tables):
+        if panel is None or panel["unit"] is not None or panel["time"] is not None:
+            raise InputError(f"y must be one column; got {listing(tables['y'].names)}.")
+        y = tables["y"]
+        periods = pd.Index(y.names) if y.is_named else pd.RangeIndex(len(y.names))
+        layout = layouts.wide(index, length, periods, atlas, options.align)
+        tables = {role: _lengthen(t, len(periods), role, options) for role, t in tables.items()}
+    else:
+        tables = {r: t.renamed(getattr(options, f"name_{r}"), r) for r, t in tables.items()}
+        if panel is None:
+            layout = layouts.cross_section(index, length, atlas, options.align)
+        else:
+            layout = layouts.long(index, length, panel["unit"], panel["time"], atlas, options.align)
+
+    doubts = list(layout.doubts)
+    ids = layout.units if counts(atlas.ids) else atlas.ids
+    if options.missing == "raise":
+        layouts.require_balance(layout)
+    complete = (layout.rows >= 0).all(axis=1)
+    if (absent := missing_rows(tables, options.missing)) is not None:
+        complete &= ~absent[layout.rows].any(axis=1)
+    places, arguments = np.flatnonzero(complete), atlas.arguments
+    if len(places) < 3:
+        raise InputError(f"Only {len(places)} units have complete data.")
+    if len(places) < atlas.size:
+        arguments = map_matrices(lambda matrix: _subset(matrix, places), arguments)
+        doubts.append(
+            f"{atlas.size - len(places):,} of {atlas.size:,} units had missing values and were "
+            f"dropped: {listing(ids[~complete], atlas.size - len(places))}. Matrices that were "
+            "row-standardised were standardised again."
+        )
+    elif layout.is_assumed and _looks_transposed(tables, atlas.size):
+        doubts.append(
+            "The rows were read period after period, but they look sorted unit after unit. If "
+            "they are, pass unit= and time=, or the result is wrong."
+        )
+
+    order = locality_order(distinct(m for w in arguments.values() for m in w.matrices))
+    if order is not None:
+        places = places[order]
+        arguments = map_matrices(lambda matrix: select(matrix, order), arguments)
+    kernel = {name: arguments[name] for name in arguments.keys() & {"gwk"}}
+    for given in kernel.values():
+        check_kernel(given)
+    ids = ids[places]
+    arguments = check_weights({n: w for n, w in arguments.items() if n not in kernel}, ids)
+    doubts += _islands(arguments, ids, places)
+
+    rows = layout.rows[places]
+    values = {role: np.zeros((*rows.shape, 0)) for role in ("x", "yend", "q")}
+    values |= {role: np.take(table.values, rows, axis=0) for role, table in tables.items()}
+    names = {role: tables[role].names if role in tables else [] for role in values}
+    kept, labels = None, layout.index
+    if rows.size < len(labels):
+        kept = np.zeros(len(labels), bool)
+        kept[rows] = True
+        rows, labels = (np.cumsum(kept) - 1)[rows], labels[kept]
+    groups = group_labels = None
+    if panel is not None and panel.get("groups") is not None:
+        given = layouts.read_groups(panel["groups"], layout, index, atlas.ids)
+        groups, group_labels = _code_groups(given[places])
+    return Sample(
+        values=values,
+        names=names,
+        named=tuple(
+            r for r, t in tables.items() if t.is_named and getattr(options, f"name_{r}") is None
+        ),
+        weights=arguments | kernel,
+        rows=rows,
+        index=labels,
+        kept=kept,
+        units=layout.units[places],
+        ids=ids,
+        places=places,
+        map_size=atlas.size,
+        periods=layout.periods,
+        groups=groups,
+        group_labels=group_labels,
+        notes=(f"Rows were matched to the weights by {'id' if layout.by_id else 'position'}.",),
+        doubts=tuple(doubts),
+    )
+
+
+def read_more_weights(sample: Sample, w: Any) -> Weights:
+    """Bring further matrices, for all the units or just those kept, to a sample's order."""
+    atlas = read_weights({"w": w}, "auto")
+    units = np.array([-1]) if atlas.ids is None else locate(sample.ids, atlas.ids)
+    is_whole = atlas.size == sample.map_size
+    if (units < 0).any() or (counts(atlas.ids) and not is_whole):
+        if not (counts(atlas.ids) or counts(sample.ids)):
+            absent = sample.ids[units < 0]
+            raise InputError(f"w lacks units of the model: {listing(absent, len(absent))}.")
+        if not is_whole and atlas.size != len(sample.ids):
+            raise InputError(f"w has {atlas.size:,} units, but the model has {len(sample.ids):,}.")
+        if (np.argsort(sample.places) != np.argsort(sample.rows[:, 0])).any():
+            raise InputError(
+                "w does not have the model's ids, and the model's data and weights are in "
+                "different orders, so w could follow either. Give it the same ids."
+            )
+        units = sample.places if is_whole else np.argsort(np.argsort(sample.places))
+    arguments = map_matrices(lambda matrix: _subset(matrix, units), atlas.arguments)
+    return check_weights(arguments, sample.ids)["w"]
+
+
+def _lengthen(table: Table, periods: int, role: str, options: Options) -> Table:
+    """Read wide form, whose names may be one a column or one a variable."""
+    names = getattr(options, f"name_{role}")
+    if names is not None and not isinstance(names, str) and len(names) == len(table.names):
+        return layouts.lengthen(table.renamed(names, role), periods, role)
+    return layouts.lengthen(table, periods, role).renamed(names, role)
+
+
+def _looks_transposed(tables: dict[str, Table], units: int) -> bool:
+    columns = [column for table in tables.values() for column in table.values.T[:1]]
+    return len(columns) > 1 and layouts.looks_unit_by_unit(columns[:2], units)
+
+
+def _subset(matrix: Matrix, units: Array) -> Matrix:
+    sums = row_sums(matrix)
+    subset = select(matrix, units)
+    if len(units) == len(sums):
+        return subset
+    # The tolerance admits weights that were stored in single precision or as short decimals.
+    is_standardised = np.allclose(sums[sums != 0], 1, rtol=0, atol=1e-5)
+    is_kernel = matrix.diagonal().any()
+    return compact(row_standardise(subset) if is_standardised and not is_kernel else subset)
+
+
+def _islands(arguments: dict[str, Weights], ids: pd.Index, places: Array) -> list[str]:
+    doubts, seen = [], set()
+    for name, weights in arguments.items():
+        for matrix, title in zip(weights.matrices, weights.titles(name)):
+            islands = np.flatnonzero(neighbour_counts(matrix) == 0)
+            if len(islands) and id(matrix) not in seen:
+                labels = ids[islands[np.argsort(places[islands])]]
+                doubts.append(
+                    f"{title} has {len(islands):,} island{'s' * (len(islands) > 1)}, whose "
+                    f"spatial lag is zero: {listing(labels, len(labels))}."
+                )
+            seen.add(id(matrix))
+    return doubts
+
+
+def _code_groups(labels: pd.Index) -> tuple[Array, pd.Index]:
+    try:
+        codes, found = pd.factorize(labels, sort=True)
+    except TypeError:  # labels of types that cannot be compared
+        codes, found = pd.factorize(labels)
+    if len(found) == 1:
+        raise InputError(
+            "All units are in a single group, whose effect cannot be told from the constant. "
+            "Pass groups=None."
+        )
+    if len(found) == len(labels):
+        raise InputError(
+            "Every group has size one, so group effects cannot be told from unit effects. Pass "
+            "groups=None, or coarser groups."
+        )
+    return codes, found

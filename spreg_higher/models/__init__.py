@@ -1,0 +1,1 @@
+"""The public classes: inputs, then an estimator, then a result."""

@@ -1,0 +1,94 @@
+"""Everything that depends on spreg: its report, and the attributes of its fitted models."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from spreg.output import output
+
+from ..errors import InputError
+from ..operators.matrices import Array
+from . import escape
+
+_HEADER = "            Variable     Coefficient"
+
+
+class NSLX:
+    """The attributes that spreg's report reads.
+
+    spreg prints the name of any class but a few, this being one. Borrowing it keeps the fit
+    silent without redirecting stdout, which would swallow other threads' output.
+    """
+
+    summary: str
+
+    def __init__(self, **attributes: Any) -> None:
+        vars(self).update(attributes)
+
+
+def render(
+    names: list[str], *, show_vm: bool, latex: bool, robust: Any, end: str, **top: Any
+) -> str:
+    """Return spreg's report for these parameter names and attributes."""
+    width = max(20, *map(len, names))
+    # spreg escapes _ and % itself.
+    shown = [escape.latex(name, "_%") if latex else name.rjust(width) for name in names]
+    table = pd.DataFrame({"var_names": shown, "var_type": "x", "regime": 0, "equation": 0})
+    model = NSLX(output=table, name_z=[f" {name}" for name in names], **top)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # spreg's own use of deprecated pandas keywords
+        output(model, vm=show_vm, other_end=end, robust=robust, latex=latex)
+    return model.summary.replace(_HEADER, " " * (width - 20) + _HEADER)
+
+
+def is_spreg(model: Any) -> bool:
+    return any(base.__module__.split(".")[0] == "spreg" for base in type(model).__mro__)
+
+
+def coefficient_table(model: Any) -> pd.DataFrame:
+    """Return estimate, std_err and pvalue by name, for a model fitted by spreg."""
+    estimates = np.ravel(getattr(model, "betas", []))
+    table = getattr(model, "output", None)
+    if isinstance(table, pd.DataFrame):
+        table = table.sort_index()
+        columns = (table[c].to_numpy(dtype=float) for c in ("coefficients", "std_err", "prob"))
+        names, (estimates, errors, pvalues) = table["var_names"], columns
+    else:
+        names = getattr(model, "name_z", None) or getattr(model, "name_x", [])
+        tests = getattr(model, "z_stat", None) or getattr(model, "t_stat", None)
+        if tests is None or len(names) != len(estimates):
+            raise InputError(f"Cannot read the coefficients of spreg's {type(model).__name__}.")
+        gap = np.full(len(estimates) - len(tests), np.nan)
+        errors, pvalues = np.r_[model.std_err, gap], np.r_[[p for _, p in tests], gap]
+    return pd.DataFrame(
+        {"estimate": estimates, "std_err": errors, "pvalue": pvalues}, [n.strip() for n in names]
+    )
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The arrays of an OLS or 2SLS fit."""
+
+    residuals: Array
+    regressors: Array
+    instruments: Array | None
+    exogenous: int
+    is_robust: bool
+
+
+def regression_arrays(model: Any) -> Regression:
+    kind = type(model).__name__
+    if kind not in ("OLS", "TSLS", "GM_Lag"):
+        raise InputError(
+            f"Of spreg's models, moran_test takes OLS, TSLS and GM_Lag; got {kind}. Refit it with "
+            "this package's counterpart."
+        )
+    return Regression(
+        np.asarray(model.u, dtype=float),
+        np.asarray(getattr(model, "z", model.x), dtype=float),
+        None if kind == "OLS" else np.asarray(model.h, dtype=float),
+        model.x.shape[1],
+        getattr(model, "robust", None) in ("white", "hac"),
+    )

@@ -1,0 +1,392 @@
+"""Seeded data from each model, and Monte Carlo studies of any estimator on them."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import sparse
+from scipy.special import ndtri
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from .errors import EstimationError, InputError, SpregHigherWarning, listing, warn
+from .inputs.options import between, choice, whole
+from .inputs.weights import Weights, read_weights
+from .operators.filter import Filter
+from .operators.matrices import Array
+from .operators.stability import Stability
+from .report.spreg_bridge import coefficient_table, is_spreg
+
+__all__ = ["Draw", "circle", "monte_carlo", "panel", "sarar"]
+
+_BATCH = 25  # draws a task
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One simulated data set.
+
+    Attributes
+    ----------
+    y : pandas.Series
+    x : pandas.DataFrame
+        Without the constant. A panel runs period after period.
+    w : weights
+        The argument, as given.
+    truth : pandas.Series
+        The true parameters, under the names that a fitted model gives them.
+    groups : array or None
+        The argument, as given.
+
+    Examples
+    --------
+    >>> sarar(circle(50), rho=0.4, seed=0).truth.to_dict()
+    {'CONSTANT': 1.0, 'x1': 1.0, 'x2': 1.0, 'W_y': 0.4}
+    """
+
+    y: pd.Series
+    x: pd.DataFrame
+    w: Any
+    truth: pd.Series
+    groups: Any = None
+
+
+def circle(n: int, reach: int | Sequence[int] = 1) -> Any:
+    """Return row-standardised weights for units on a circle, as in the papers' experiments.
+
+    Parameters
+    ----------
+    n : int
+        The number of units.
+    reach : int or list of int
+        The neighbours are up to this many steps ahead and behind. A list gives bands:
+        ``[3, 6]`` is steps 1-3 and steps 4-6.
+
+    Returns
+    -------
+    scipy.sparse.csr_array, or a list of them
+
+    Examples
+    --------
+    >>> [band.nnz for band in circle(100, [3, 6, 9])]
+    [600, 600, 600]
+    """
+    edges = [0, *(whole("reach", edge, 1) for edge in np.atleast_1d(reach))]
+    if any(b <= a for a, b in pairwise(edges)) or 2 * edges[-1] >= whole("n", n, 3):
+        raise InputError(f"reach must increase and stay below n / 2; got {reach!r}.")
+    bands = []
+    for a, b in pairwise(edges):
+        steps = np.r_[-b:-a, a + 1 : b + 1]
+        columns = (np.arange(n)[:, None] + steps).ravel() % n
+        entries = (np.full(len(columns), 1 / len(steps)), columns, len(steps) * np.arange(n + 1))
+        bands.append(sparse.csr_array(entries, shape=(n, n)).sorted_indices())
+    return bands if np.ndim(reach) else bands[0]
+
+
+def sarar(
+    w: Any,
+    rho: Any = None,
+    lam: Any = None,
+    *,
+    w_error: Any = None,
+    beta: Sequence[float] = (1.0, 1.0, 1.0),
+    x: Any = None,
+    sigma2: Any = 1.0,
+    errors: str = "normal",
+    seed: Any = 0,
+) -> Draw:
+    """Draw a cross-section, for the three SARAR classes and ``GM_Lag_Best``.
+
+    Parameters
+    ----------
+    w, w_error : weights
+        The lag and the error matrices; ``w_error`` is ``w`` by default.
+    rho, lam : float or list, optional
+        One value a matrix; None leaves that part out.
+    beta : list of float
+        The constant, then the slopes.
+    x : array, optional
+        The regressors, without the constant; standard normal by default.
+    sigma2 : float or array
+        The variance of the innovations, or one a unit.
+    errors : {"normal", "skewed"}
+        "skewed" is a standardised chi-square with three degrees of freedom.
+    seed : int or numpy.random.Generator
+        The same seed gives the same draw.
+
+    Returns
+    -------
+    Draw
+
+    Examples
+    --------
+    >>> sarar(circle(100, [1, 2]), rho=[0.4, 0.2], lam=[0.3, 0.0], seed=1).x.shape
+    (100, 2)
+    """
+    parts = {
+        "rho": (w, rho),
+        "lambda": (w if w_error is None else w_error, lam),
+        "theta": (w, None),
+    }
+    return _draw(w, parts, 1, beta, x, {"sigma2": sigma2}, None, errors, seed)
+
+
+def panel(
+    w: Any,
+    periods: int,
+    lam: Any = None,
+    *,
+    rho: Any = None,
+    theta: Any = None,
+    groups: Any = None,
+    w_lag: Any = None,
+    w_ma: Any = None,
+    beta: Sequence[float] = (1.0, 1.0, 1.0),
+    x: Any = None,
+    sigma2_v: float = 1.0,
+    sigma2_mu: float = 1.0,
+    sigma2_alpha: float = 1.0,
+    errors: str = "normal",
+    seed: Any = 0,
+) -> Draw:
+    """Draw a panel: with unit effects, pooled (``sigma2_mu=0``), or hierarchical (``groups``).
+
+    Parameters
+    ----------
+    w, w_lag, w_ma : weights
+        The matrices for ``lam``, ``rho`` and ``theta``; the last two are ``w`` by default.
+    periods : int
+        The number of periods.
+    lam, rho, theta : float or list, optional
+        One value a matrix; None leaves that part out.
+    groups : array, optional
+        A label a unit, in the order of the weights.
+    sigma2_v, sigma2_mu, sigma2_alpha : float
+        The variances of the idiosyncratic, unit and (with ``groups``) group shocks.
+    beta, x, errors, seed
+        As for :func:`sarar`. The rows of ``x`` run period after period.
+
+    Returns
+    -------
+    Draw
+
+    Examples
+    --------
+    >>> panel(circle(100), 5, lam=0.4, seed=1).truth["sigma2_1"].item()
+    6.0
+    """
+    parts = {
+        "rho": (w if w_lag is None else w_lag, rho),
+        "lambda": (w, lam),
+        "theta": (w if w_ma is None else w_ma, theta),
+    }
+    variances = {"sigma2_v": sigma2_v, "sigma2_mu": sigma2_mu}
+    if groups is not None:
+        variances["sigma2_alpha"] = sigma2_alpha
+    return _draw(w, parts, whole("periods", periods, 1), beta, x, variances, groups, errors, seed)
+
+
+def _draw(
+    w: Any,
+    parts: Mapping[str, tuple[Any, Any]],
+    periods: int,
+    beta: Sequence[float],
+    x: Any,
+    variances: dict[str, Any],
+    groups: Any,
+    errors: str,
+    seed: Any,
+) -> Draw:
+    generator = np.random.default_rng(seed)
+    is_skewed = choice("errors", errors, ("normal", "skewed")) == "skewed"
+    atlas = read_weights({"w": w} | {name: given for name, (given, _) in parts.items()}, "auto")
+    n, slopes = atlas.size, np.asarray(beta, dtype=float)[1:]
+    x = generator.normal(size=(n * periods, len(slopes))) if x is None else x
+    frame = pd.DataFrame(x).reset_index(drop=True)
+    if frame.shape != (n * periods, len(slopes)):
+        raise InputError(f"x must have the shape {(n * periods, len(slopes))}; got {frame.shape}.")
+    if not isinstance(x, pd.DataFrame):
+        frame.columns = [f"x{j + 1}" for j in range(len(slopes))]
+    truth = dict(zip(["CONSTANT", *map(str, frame.columns)], map(float, beta)))
+
+    filters = {}
+    for name, (_, given) in parts.items():
+        weights = Weights() if given is None else atlas.arguments[name]
+        values = np.atleast_1d(np.asarray([] if given is None else given, dtype=float))
+        if values.shape != (len(weights),) or not Stability(weights.matrices).is_within(values, 1):
+            raise InputError(f"{name} needs one value a matrix, in the stable region; got {given}.")
+        labels = (
+            [f"{p}_y" for p in weights.prefixes()] if name == "rho" else weights.parameters(name)
+        )
+        truth |= dict(zip(labels, values))
+        filters[name] = Filter(weights.matrices, -values if name == "theta" else values)
+
+    def shocks(name: str, *shape: int) -> Array:
+        variance = np.reshape(variances[name], (-1, 1))
+        if not (variance >= 0).all() or len(variance) not in (1, shape[0]):
+            raise InputError(f"{name} must be one non-negative number, or one a unit.")
+        raw = (
+            (generator.chisquare(3, shape) - 3) / 6**0.5
+            if is_skewed
+            else generator.normal(size=shape)
+        )
+        return raw * np.sqrt(variance)
+
+    innovations = shocks(next(iter(variances)), n, periods)
+    if "sigma2_mu" in variances:
+        innovations += shocks("sigma2_mu", n, 1)
+        truth |= variances | {"sigma2_1": variances["sigma2_v"] + periods * variances["sigma2_mu"]}
+        if periods == 1:
+            truth["sigma2_v"] = truth["sigma2_1"]  # the two cannot be told apart
+    if groups is not None:
+        codes = pd.factorize(pd.Index(groups, tupleize_cols=False))[0]
+        if len(codes) != n:
+            raise InputError(f"groups needs one label a unit ({n:,}); got {len(codes):,}.")
+        innovations += shocks("sigma2_alpha", codes.max() + 1, 1)[codes]
+    trend = beta[0] + (frame.to_numpy(dtype=float) @ slopes).reshape(periods, n).T
+    y = filters["rho"].solve(trend + filters["lambda"].solve(filters["theta"].apply(innovations)))
+    if periods == 1 and atlas.ids is not None:
+        frame.index = atlas.ids
+    return Draw(pd.Series(y.T.ravel(), frame.index, name="y"), frame, w, pd.Series(truth), groups)
+
+
+def monte_carlo(
+    generate: Callable[[np.random.Generator], Draw],
+    fit: Callable[[Draw], Any],
+    draws: int = 1000,
+    *,
+    seed: int = 0,
+    alpha: float = 0.05,
+    tests: Sequence[str] = (),
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Measure an estimator's bias, RMSE, test size and coverage.
+
+    The draws run through joblib, so ``joblib.parallel_config(backend="dask")`` moves a study to
+    a cluster. Each draw has its own seed, and the result does not depend on the workers.
+
+    Parameters
+    ----------
+    generate : callable
+        Takes a ``numpy.random.Generator`` and returns a :class:`Draw`.
+    fit : callable
+        Takes the draw and returns a model fitted by this package or by spreg.
+    draws, seed : int
+        How many draws, and the seed from which theirs are derived.
+    alpha : float
+        The level of the tests; the intervals cover 1 - alpha.
+    tests : list of str
+        Further hypotheses for ``wald_test``. Each gets a row, with its rejection rate as ``size``.
+    n_jobs : int, optional
+        The number of workers; -1 for all. By default, joblib's setting.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row a parameter: ``truth``, ``bias``, ``rmse`` and its simulation error ``rmse_se``,
+        ``size``, ``coverage``, and the counts ``draws`` (used), ``failed`` and ``warned``. An
+        interval with no standard error counts as a miss. Failed draws raise a warning, and
+        ``attrs["failures"]`` counts them by message.
+
+    Examples
+    --------
+    >>> from spreg_higher import GM_Lag_HigherOrder
+    >>> w = circle(200)
+    >>> study = monte_carlo(
+    ...     lambda rng: sarar(w, rho=0.4, seed=rng),
+    ...     lambda d: GM_Lag_HigherOrder(d.y, d.x, w=d.w),
+    ...     draws=20,
+    ...     progress=False,
+    ... )
+    >>> bool(study.loc["W_y", "rmse"] < 0.1)
+    True
+    """
+    critical = ndtri(1 - between("alpha", alpha, 0, 1) / 2)
+    seeds = np.random.SeedSequence(seed).spawn(whole("draws", draws, 2))
+    tests = [tests] if isinstance(tests, str) else list(tests)
+    tasks = (
+        delayed(_run)(generate, fit, tests, seeds[s : s + _BATCH]) for s in range(0, draws, _BATCH)
+    )
+    outcomes: list[Any] = []
+    with tqdm(total=draws, unit="draw", disable=not progress) as bar:
+        for batch in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
+            outcomes += batch
+            bar.update(len(batch))
+
+    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    used = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    report = f"{failures.total()} of {draws} draws failed: " + listing(
+        (f"{text} ({n} times)" for text, n in failures.most_common()), most=3
+    )
+    if len(used) < 2:
+        raise EstimationError(report)
+    if failures:
+        warn(report)
+    truth, errors, ses, pvalues = (pd.DataFrame([u[i] for u in used]) for i in range(4))
+    if errors.columns.empty:
+        raise InputError("The fitted model and the draw's truth have no parameter name in common.")
+    squares = errors**2
+    rmse = np.sqrt(squares.mean())
+    coverage = (errors.abs() <= critical * ses).sum() / errors.count()
+    table = pd.DataFrame(
+        {
+            "truth": truth.mean(),
+            "bias": errors.mean(),
+            "rmse": rmse,
+            "rmse_se": squares.sem() / (2 * rmse),
+            "size": 1 - coverage,
+            "coverage": coverage,
+        }
+    )
+    for hypothesis in tests:
+        table.loc[hypothesis, "size"] = (~(pvalues[hypothesis] >= alpha)).mean()
+    table = table.assign(draws=len(used), failed=failures.total(), warned=sum(u[4] for u in used))
+    table.attrs["failures"] = dict(failures)
+    return table
+
+
+def _run(
+    generate: Callable[[np.random.Generator], Draw],
+    fit: Callable[[Draw], Any],
+    tests: list[str],
+    seeds: Sequence[np.random.SeedSequence],
+) -> list[Any]:
+    """Run a batch. A draw gives its results, or the text of the error that stopped it."""
+    outcomes: list[Any] = []
+    # One BLAS thread, so that sums round alike however many workers there are.
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", SpregHigherWarning)  # counted instead
+        for seed in seeds:
+            draw = generate(np.random.default_rng(seed))
+            try:
+                outcomes.append(_measure(fit(draw), draw.truth.to_dict(), tests))
+            except Exception as error:  # noqa: BLE001  (spreg raises plain Exception)
+                outcomes.append(f"{type(error).__name__}: {error}")
+    return outcomes
+
+
+def _measure(model: Any, truth: dict[str, float], tests: list[str]) -> tuple[Any, ...]:
+    if is_spreg(model):
+        table = coefficient_table(model)
+        rows = zip(table.index, table["estimate"], table["std_err"])
+    else:
+        rows = zip(model.name_z, model.betas[:, 0], model.std_err)
+    known = [row for row in rows if row[0] in truth]
+    if not np.isfinite([estimate for _, estimate, _ in known]).all():
+        raise EstimationError("An estimate is not finite.")
+    return (
+        {name: truth[name] for name, _, _ in known},
+        {name: estimate - truth[name] for name, estimate, _ in known},
+        {name: se for name, _, se in known},
+        {hypothesis: model.wald_test(hypothesis).pvalue for hypothesis in tests},
+        bool(getattr(model, "warning", "")),
+    )

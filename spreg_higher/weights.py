@@ -1,0 +1,253 @@
+"""Builders for lists of weights that share one order and do not overlap.
+
+Each returns ``libpysal.graph.Graph`` objects labelled by the frame's index.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from libpysal.graph import Graph
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from .errors import InputError, listing, warn
+from .inputs.labels import require_unique
+from .inputs.options import choice, flag, whole
+from .inputs.weights import read_matrix, split
+from .operators.matrices import Array, Matrix, count_nonzero, row_standardise
+from .operators.resources import require_memory
+from .operators.stability import dominant_eigenvector
+
+__all__ = ["contiguity_rings", "distance_bands", "knn_bands", "normalize"]
+
+
+def contiguity_rings(
+    data: Any, orders: int = 2, *, rook: bool = False, transform: str | None = "row"
+) -> list[Graph]:
+    """Return the neighbours, the neighbours' neighbours, and so on, one matrix a ring.
+
+    Parameters
+    ----------
+    data : GeoDataFrame, GeoSeries or weights
+        Polygons, or a matrix whose links are the first ring.
+    orders : int
+        The number of rings. Ring k holds the units whose shortest path has k steps.
+    rook : bool
+        Polygons must share an edge, not just a point.
+    transform : {"row", "spectral", None}
+        See :func:`normalize`; None leaves the weights binary.
+
+    Returns
+    -------
+    list of libpysal.graph.Graph
+
+    Examples
+    --------
+    >>> import geopandas, libpysal
+    >>> columbus = geopandas.read_file(libpysal.examples.get_path("columbus.shp"))
+    >>> [ring.n_edges for ring in contiguity_rings(columbus, 2)]
+    [236, 416]
+    """
+    orders = whole("orders", orders, 1)
+    if hasattr(data, "geometry"):
+        geometry = _geometry(data)
+        if not geometry.geom_type.str.endswith("Polygon").all():
+            raise InputError("Contiguity needs polygons. For points, use knn_bands.")
+        graph = Graph.build_contiguity(geometry.reset_index(drop=True), rook=flag("rook", rook))
+        first, found = read_matrix(graph, "data")
+        order, ids = np.argsort(found), geometry.index
+        first = first[order][:, order]
+    else:
+        first, ids = read_matrix(data, "data")
+    links = sparse.csr_array(first != 0)
+    seen = ring = sparse.eye_array(links.shape[0], dtype=bool, format="csr")
+    rings = []
+    for _ in range(orders):
+        ring = (ring @ links) > seen
+        seen = seen + ring
+        rings.append(ring)
+    return _finish(rings, ids, transform)
+
+
+def knn_bands(data: Any, k: Sequence[int], *, transform: str | None = "row") -> list[Graph]:
+    """Return bands of nearest neighbours.
+
+    Parameters
+    ----------
+    data : GeoDataFrame, GeoSeries or array of coordinates
+        Points; other shapes stand at their centroids. Coincident points are each other's
+        nearest neighbours. Ties are broken the same way on every run.
+    k : list of int
+        The last neighbour of each band: ``[4, 8]`` gives neighbours 1-4 and 5-8.
+    transform : {"row", "spectral", None}
+        See :func:`normalize`; None leaves the weights binary.
+
+    Returns
+    -------
+    list of libpysal.graph.Graph
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> points = np.random.default_rng(0).uniform(size=(100, 2))
+    >>> [band.n_edges for band in knn_bands(points, [4, 10])]
+    [400, 600]
+    """
+    edges = [0, *(whole("k", edge, 1) for edge in _edges(k, "k"))]
+    points, ids = _points(data)
+    n, most = len(points), edges[-1]
+    if most >= n:
+        raise InputError(f"k must be below the number of units ({n:,}); got {most:,}.")
+    found = KDTree(points).query(points, most + 1, workers=-1)[1]
+    # Among coincident points a unit need not come first in its own list, or be in it at all.
+    is_other = found != np.arange(n)[:, None]
+    is_other[is_other.all(axis=1), -1] = False
+    found = found[is_other].reshape(n, most)
+    bands = [
+        sparse.csr_array(
+            (np.ones(n * (b - a)), found[:, a:b].ravel(), (b - a) * np.arange(n + 1)), shape=(n, n)
+        )
+        for a, b in pairwise(edges)
+    ]
+    return _finish(bands, ids, transform)
+
+
+def distance_bands(
+    data: Any, thresholds: Sequence[float], *, transform: str | None = "row"
+) -> list[Graph]:
+    """Return bands of distance.
+
+    Parameters
+    ----------
+    data : GeoDataFrame, GeoSeries or array of coordinates
+        Points; other shapes stand at their centroids. Coincident points are in the first band.
+    thresholds : list of float
+        The outer edge of each band, included, in the units of the coordinates.
+    transform : {"row", "spectral", None}
+        See :func:`normalize`; None leaves the weights binary.
+
+    Returns
+    -------
+    list of libpysal.graph.Graph
+        A unit with no neighbour in a band is an island in it.
+
+    Examples
+    --------
+    >>> line = [[0, 0], [1, 0], [2, 0], [3, 0]]
+    >>> [band.n_edges for band in distance_bands(line, [1, 2])]
+    [6, 4]
+    """
+    edges = _edges(thresholds, "thresholds")
+    points, ids = _points(data)
+    tree, n = KDTree(points), len(points)
+    links = 80.0 * tree.count_neighbors(tree, edges[-1])
+    require_memory(links, "The pairs within the last threshold", "Lower it, or use knn_bands.")
+    i, j = tree.query_pairs(edges[-1] * (1 + 1e-12), output_type="ndarray").T
+    band = np.searchsorted(edges, np.linalg.norm(points[i] - points[j], axis=1))
+    halves = (
+        sparse.csr_array((np.ones(inside.sum()), (i[inside], j[inside])), shape=(n, n))
+        for inside in (band == b for b in range(len(edges)))
+    )
+    return _finish([half + half.T for half in halves], ids, transform)
+
+
+def normalize(w: Any, transform: str = "row") -> Any:
+    """Return normalised copies of weights.
+
+    Parameters
+    ----------
+    w : weights
+        One matrix, a list, or a dict.
+    transform : {"row", "spectral"}
+        Divide each row by its sum, or the whole matrix by its largest eigenvalue, as Stata does.
+
+    Returns
+    -------
+    Graph, or list or dict of Graph
+        A matrix without ids comes back as a ``scipy.sparse.csr_array``, still without ids.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> normalize(np.array([[0, 4], [1, 0]]), "spectral").toarray()
+    array([[0. , 2. ],
+           [0.5, 0. ]])
+    """
+    transform = choice("transform", transform, ("row", "spectral"))
+    items, keys = split(w)
+    done = []
+    for item in items:
+        matrix, ids = read_matrix(item, "w")
+        matrix = _transformed(sparse.csr_array(matrix), transform)
+        done.append(matrix if ids is None else _graph(matrix, ids, transform))
+    return dict(zip(w, done)) if isinstance(w, Mapping) else done[0] if keys is None else done
+
+
+def _edges(given: Any, name: str) -> list[Any]:
+    edges = np.atleast_1d(given)
+    is_list = edges.ndim == 1 and edges.size > 0 and edges.dtype.kind in "iuf"
+    if not (is_list and np.isfinite(edges).all() and (np.diff(edges, prepend=0) > 0).all()):
+        raise InputError(f"{name} must be positive and increasing, such as [4, 8]; got {given!r}.")
+    return edges.tolist()
+
+
+def _geometry(data: Any) -> Any:
+    geometry = data.geometry
+    require_unique(geometry.index, "the frame's index")
+    if len(absent := geometry.index[geometry.isna() | geometry.is_empty]):
+        raise InputError(f"Rows have no geometry: {listing(absent, len(absent))}. Drop them first.")
+    return geometry
+
+
+def _points(data: Any) -> tuple[Array, pd.Index | None]:
+    if hasattr(data, "geometry"):
+        geometry = _geometry(data)
+        if geometry.crs is not None and geometry.crs.is_geographic:
+            warn(
+                "The coordinates are in degrees, so distances are distorted. Project the data "
+                "first, for example with data.to_crs(data.estimate_utm_crs())."
+            )
+        centres = geometry.set_crs(None, allow_override=True).centroid
+        return centres.get_coordinates().to_numpy(), geometry.index
+    ids = data.index if isinstance(data, pd.DataFrame) else None
+    points = np.asarray(data)
+    if points.ndim != 2 or points.dtype.kind not in "iuf" or not np.isfinite(points).all():
+        raise InputError("data must be a GeoDataFrame, or finite coordinates with a row a unit.")
+    if ids is not None:
+        require_unique(ids, "the frame's index")
+    return points.astype(float), ids
+
+
+def _transformed(matrix: Matrix, transform: str | None) -> Matrix:
+    if transform != "spectral":
+        return matrix if transform is None else row_standardise(matrix).tocsr()
+    # A shift keeps the eigenvalues +r and -r of a bipartite map from tying.
+    shift = abs(matrix).max() * sparse.eye_array(matrix.shape[0]) * float(matrix.min() >= 0)
+    vector = dominant_eigenvector(matrix + shift, tolerance=1e-10)
+    radius = abs(np.vdot(vector, matrix @ vector))
+    if radius <= 1e-8 * abs(matrix).max():
+        raise InputError('The matrix has no non-zero eigenvalue to divide by. Use transform="row".')
+    return matrix / radius
+
+
+def _finish(bands: list[Matrix], ids: pd.Index | None, transform: str | None) -> list[Graph]:
+    transform = transform and choice("transform", transform, ("row", "spectral"))
+    ids = pd.RangeIndex(bands[0].shape[0]) if ids is None else ids
+    for number, band in enumerate(bands, 1):
+        if not count_nonzero(band):
+            raise InputError(f"Band {number} is empty: no unit has a neighbour in it.")
+    return [_graph(_transformed(b.astype(float), transform), ids, transform) for b in bands]
+
+
+def _graph(matrix: Matrix, ids: pd.Index, transform: str | None) -> Graph:
+    """Build a Graph, in which an island is a link to itself of weight zero."""
+    entries = matrix.sorted_indices().tocoo()
+    islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
+    places = matrix.indptr[islands]
+    codes = [np.insert(code, places, islands) for code in (entries.row, entries.col)]
+    index = pd.MultiIndex([ids.to_flat_index()] * 2, codes, names=["focal", "neighbor"])
+    adjacency = pd.Series(np.insert(entries.data, places, 0.0), index, name="weight")
+    return Graph(adjacency, {"row": "R", "spectral": "C", None: "O"}[transform], is_sorted=True)
