@@ -1,0 +1,97 @@
+"""Maps and data that several test files use."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import geopandas
+import libpysal
+import numpy as np
+import pandas as pd
+import pytest
+from libpysal.graph import Graph
+from scipy import sparse
+
+from spreg_higher import weights
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = json.loads((ROOT / "tests/data/reference.json").read_text())
+allow_doubts = pytest.mark.filterwarnings("ignore::spreg_higher.SpregHigherWarning")
+
+
+def close(actual, expected, tolerance=1e-6):
+    """Assert agreement, relative to each value or to a thousandth of the largest."""
+    actual, expected = (np.squeeze(np.asarray(a, dtype=float)) for a in (actual, expected))
+    assert actual.shape == expected.shape
+    floor = 1e-3 * tolerance * np.abs(expected).max()
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=floor, equal_nan=False)
+
+
+def same_fit(model, estimates, covariance, tolerance=1e-5):
+    """Assert agreement of estimates and whole covariance, in units of the standard errors."""
+    se = np.sqrt(np.diag(covariance))
+    assert model.vm.shape == covariance.shape
+    assert np.abs((model.betas.ravel() - np.ravel(estimates)) / se).max() < tolerance
+    assert np.abs((model.vm - covariance) / np.outer(se, se)).max() < tolerance
+
+
+def same_model(a, b, tolerance=1e-5):
+    same_fit(a, b.betas, b.vm, tolerance)
+
+
+@cache
+def _example(name):
+    return geopandas.read_file(libpysal.examples.get_path(name))
+
+
+def example(name):
+    return _example(name).copy()
+
+
+def queen(frame, order=1):
+    w = libpysal.weights.Queen.from_dataframe(frame, use_index=True)
+    if order > 1:
+        w = libpysal.weights.higher_order(w, order)
+    w.transform = "r"
+    return w
+
+
+def points(n, seed=0):
+    return np.random.default_rng(seed).uniform(size=(n, 2))
+
+
+def bands(n, k, seed=0):
+    """Row-standardised bands of nearest neighbours, as sparse arrays."""
+    return [g.sparse for g in weights.knn_bands(points(n, seed), k)]
+
+
+def uneven(n, count, seed=0):
+    """Asymmetric matrices with unequal weights and unequal row sums."""
+    rng = np.random.default_rng(seed)
+    matrices = bands(n, [3 * (i + 1) for i in range(count)], seed)
+    for matrix in matrices:
+        matrix.data *= rng.uniform(0.4, 1.4, matrix.nnz)
+    return matrices
+
+
+def lattice(side):
+    w = libpysal.weights.lat2W(side, side)
+    w.transform = "r"
+    return sparse.csr_array(w.sparse)
+
+
+def labelled(matrix, ids):
+    return Graph.from_sparse(matrix, ids=list(ids))
+
+
+def names(n):
+    """String ids that are in neither sorted nor numeric order."""
+    return pd.Index([f"u{i}" for i in np.random.default_rng(5).permutation(n)])
+
+
+def with_endogenous(draw, seed=99):
+    """Return a regressor that is correlated with the errors, and two instruments for it."""
+    rng = np.random.default_rng(seed)
+    q = pd.DataFrame(rng.normal(size=(len(draw.y), 2)), draw.y.index, ["q1", "q2"])
+    noise = draw.y - draw.x.sum(axis=1) + 3 * rng.normal(size=len(q))
+    return (q.sum(axis=1) + 0.3 * noise).rename("police"), q
