@@ -12,7 +12,6 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy import sparse
 from scipy.special import ndtri
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .errors import EstimationError, InputError, SpregHigherWarning, listing, warn
@@ -20,6 +19,7 @@ from .inputs.options import between, choice, whole
 from .inputs.weights import Weights, read_weights
 from .operators.filter import Filter
 from .operators.matrices import Array
+from .operators.resources import one_blas_thread
 from .operators.stability import Stability
 from .report.spreg_bridge import coefficient_table, is_spreg
 
@@ -363,7 +363,7 @@ def _run(
     """Run a batch. A draw gives its results, or the text of the error that stopped it."""
     outcomes: list[Any] = []
     # One BLAS thread, so that sums round alike however many workers there are.
-    with threadpool_limits(1), warnings.catch_warnings():
+    with one_blas_thread, warnings.catch_warnings():
         warnings.simplefilter("ignore", SpregHigherWarning)  # counted instead
         for seed in seeds:
             draw = generate(np.random.default_rng(seed))

@@ -282,8 +282,8 @@ def pooled(y, x, errors, periods, choice):
     return np.r_[beta, p], joint(influence, none, matrices, slopes(moments, p), weights, shocks)
 
 
-def lee(y, x, yend, h, lags, method, errors):
-    """Lee's estimators. The first columns of x and of the instruments h are the constant."""
+def lee(y, x, yend, sources, lags, method, errors):
+    """Lee's estimators. x has the constant, and ``sources`` is x without it, then q."""
     n = len(y)
     z = np.column_stack([x, yend, *(w @ y for w in lags)])
     scale = np.std(y - x @ np.linalg.lstsq(x, y)[0])
@@ -308,8 +308,9 @@ def lee(y, x, yend, h, lags, method, errors):
     remove = hollow if errors == "het" else traceless
     unit = [w / np.abs(w).sum(axis=1).mean() for w in lags]
     forms = [remove(sym(a)) for w in unit for a in (w, w @ w)]
-    standard = np.column_stack([h[:, 0], (h[:, 1:] - h[:, 1:].mean(0)) / h[:, 1:].std(0)])
-    moments, covariance = system(standard, forms)
+    h = instruments(sources / sources.std(axis=0), unit, 2)
+    h = np.column_stack([np.ones(n), h - h.mean(axis=0)])
+    moments, covariance = system(h, forms)
     weights = np.diag(np.r_[np.full(h.shape[1], scale**-2), np.full(len(forms), scale**-4)])
     delta, start = gmm(moments, weights, np.zeros(z.shape[1])), None
     if method == "best":

@@ -24,7 +24,7 @@ def columbus():
 
 
 def arguments(columbus, endogenous=False):
-    """A model in which no coefficient reaches 0.9, where spreg would clamp it."""
+    """CRIME is rescaled so that its coefficient stays below 0.9, where spreg would clamp it."""
     frame, w = columbus
     given = {"y": frame[["CRIME"]], "x": frame[["INC", "OPEN"]], "w": w}
     extra = {"y": frame[["HOVAL"]], "yend": 10 * frame[["CRIME"]], "q": frame[["DISCBD", "PLUMB"]]}
@@ -54,6 +54,10 @@ LAGS = [{"w_lags": 2}, {"slx_lags": 1}, {"slx_lags": 1, "slx_vars": [True, False
 )
 def test_combo(columbus, estimator, options, endogenous):
     given = arguments(columbus, endogenous) | options
+    if endogenous and estimator == "het" and "slx_lags" in options:
+        # spreg clamps the first-step rho here; the "hom" cases check the same instruments.
+        assert abs(spreg.GM_Lag(**given).rho[0]) > 0.9
+        return
     theirs = getattr(spreg, f"GM_Combo_{estimator.title()}")(**given)
     ours = GM_Combo_HigherOrder(**given, estimator=estimator)
     agree(ours, theirs)

@@ -22,9 +22,7 @@ def test_each_method_follows_the_paper(method, errors, n, count, monkeypatch):
     yend, q = with_endogenous(d) if count > 1 else (None, None)
     model = GM_Lag_Best(d.y, d.x, w, method=method, errors=errors, yend=yend, q=q)
     lags, ones = dense.arrays(w), np.ones((n, 1))
-    h = np.hstack(
-        (ones, dense.instruments(d.x.join(q).to_numpy() if count > 1 else d.x.to_numpy(), lags, 2))
-    )
+    h = np.asarray(d.x.join(q) if count > 1 else d.x)
     extra = np.zeros((n, 0)) if yend is None else yend
     same_fit(
         model, *dense.lee(d.y.to_numpy(), np.hstack((ones, d.x)), extra, h, lags, method, errors)

@@ -62,13 +62,22 @@ def fitted():
 def test_the_whole_fit_equals_the_dense_one(fitted):
     d, model, panel = fitted
     y, x = d.y.to_numpy(), model.x
-    moments = panel.moments_of(y - x @ np.linalg.lstsq(x, y)[0])
+    first_step = np.diag([1.0, 1, 1, 1, 0, 0, 1, 0, 0])[[0, 1, 2, 3, 6]]
+    beta, p = np.linalg.lstsq(x, y)[0], d.truth[model.name_z[3:]].to_numpy()
+    for _ in range(2):  # from the residuals of OLS, then from those of GLS
+        moments = panel.moments_of(y - x @ beta)
+        p = dense.gmm(lambda v, g=moments: first_step @ g(v), np.eye(5), p)
+        beta = panel.gls(y, x, None, p)[0]
     initial = GM_Hierarchical_ARMA(d.y, d.x, d.w, d.groups, weighting="initial")
-    p = initial.betas[3:, 0]
-    assert np.abs(moments(p)[[0, 1, 2, 3, 6]]).max() < 1e-7
-    for _ in range(2):
-        weights = dense.inv(panel.normal_covariance(p))
-        p = dense.gmm(moments, weights, p)
+    close(initial.betas[3:], p, 1e-5)
+
+    def covariance(v, ratio=p[4] / (p[2] + panel.periods * p[3])):
+        return panel.normal_covariance(np.r_[v[:4], ratio * (v[2] + panel.periods * v[3])])
+
+    p = dense.gmm(
+        lambda v: np.linalg.solve(np.linalg.cholesky(covariance(v)), moments(v)), np.eye(9), p
+    )
+    weights = dense.inv(covariance(p))
     close(model.betas[3:], p, 1e-5)
 
     b, c, omega = panel.parts(p)

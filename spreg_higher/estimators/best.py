@@ -131,7 +131,7 @@ class _Model:
 
         jobs = [(m, s, p) for m, s in zip(self.problem.lag, self.stability.scales) for p in (1, 2)]
         forms = Forms(thread_map(form, jobs, n))
-        moments = Moments(symmetrise(forms.grams(self.columns)), linear=self.basis.T @ self.columns)
+        moments = Moments(forms.grams(self.columns), linear=self.basis.T @ self.columns)
         root = linalg.block_diag(standardised.T, np.eye(len(forms)))
         parameters = self._minimise(moments, root)
         if optimal:

@@ -130,19 +130,28 @@ class ComponentMoments:
         averaged = ([self._average @ side for side in sides] for sides in (left, right))
         return diagonal(left, right), diagonal(*averaged)
 
-    def _loadings(self, moving: Matrix) -> tuple[list[Matrix], list[Matrix] | None]:
-        """Return how the unit shocks, and the group shocks, load on z and its lags."""
-        sides = [moving, *(product(matrix, moving) for matrix in self.matrices)]
+    def _loadings(self, moving: Matrix | None) -> tuple[list[Matrix], list[Matrix] | None]:
+        """Return how the unit and the group shocks load on ``moving @ e`` and its lags."""
+        if moving is None:
+            sides = [identity(self.units), *self.matrices]
+        else:
+            sides = [moving, *(product(matrix, moving) for matrix in self.matrices)]
         return sides, None if self._members is None else [side @ self._members for side in sides]
+
+    @cached_property
+    def _unmoved(self) -> list[Array]:
+        """``shock_diagonals`` at theta = 0."""
+        loadings = self._loadings(None)
+        return self._shock_diagonals(loadings, loadings)
 
     @cached_property
     def _expected(self) -> Array:
         """The moments' expectations, a quadratic in (1, theta) for each variance. Exact."""
-        terms = [self._loadings(m) for m in (identity(self.units), *self.problem.moving)]
+        terms = [self._loadings(matrix) for matrix in (None, *self.problem.moving)]
         result = np.zeros((len(self.counts), len(self.variances), len(terms), len(terms)))
         for a, left in enumerate(terms):
             for b, right in enumerate(terms):
-                diagonals = self._shock_diagonals(left, right)
+                diagonals = self._shock_diagonals(left, right) if a or b else self._unmoved
                 result[:, :, a, b] = np.transpose([d.sum(axis=0) for d in diagonals])
         result[:, 0] *= self.periods  # each unit has a shock v in every period
         return symmetrise(result)
@@ -168,6 +177,8 @@ class ComponentMoments:
 
         The rows for v are those of any one period.
         """
+        if not self.problem.moving:
+            return self._unmoved
         loadings = self._loadings(Filter(self.problem.moving, -theta).matrix(self.units))
         return self._shock_diagonals(loadings, loadings)
 
@@ -178,7 +189,7 @@ class ComponentMoments:
         """
         t = np.concatenate(([1.0], theta))
         monomials = np.array([t[a] * t[b] for a, b in self._monomials])
-        traces = self._traces @ monomials @ monomials
+        traces = self.traces @ monomials @ monomials
         between, group = components.between(self.periods), self.periods * components.group
         result = np.zeros((len(self.counts),) * 2)
         size = len(self.pairs) * ("within" in self.blocks)
@@ -193,7 +204,7 @@ class ComponentMoments:
         return 2 * result / np.outer(self.counts, self.counts)
 
     @cached_property
-    def _traces(self) -> Array:
+    def traces(self) -> Array:
         """Inner products of the matrices K, K Z and Z'K Z, where Z is the group indicator.
 
         Each C'AC is a sum of fixed matrices K times monomials in theta. The axes are: which of

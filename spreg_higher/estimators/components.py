@@ -3,6 +3,9 @@
 The first is the second without groups and without a moving average, so one function fits both.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from ..errors import EstimationError
@@ -12,22 +15,28 @@ from ..gmm.moments import Moments
 from ..gmm.whitening import Whitening
 from ..operators.components import Components, indicator, time_mean
 from ..operators.matrices import Array
+from ..operators.resources import thread_map
 from ..operators.stability import EDGE, Stability
 from ..progress import step
 from .component_moments import ComponentMoments
 from .gls import Regression, feasible_gls, first_regression, time_effect_doubts, whitening
 from .records import Fit, Problem, components_of, rank_notes
 
-
 _SIGNIFICANT = 6.0  # the 5% point of chi-square with two degrees of freedom
 
 
 def fit_components(problem: Problem, weighting: str) -> Fit:
     """Estimate the error process with "initial", "partial" or "full" weights, then by GLS."""
-    first = first_regression(problem)
-    step("moments")
+    step("first regression and moments")
     system = ComponentMoments(problem)
-    moments = system.sample(first.residuals)
+
+    def read_data() -> tuple[Regression, Moments]:
+        regression = first_regression(problem)
+        return regression, system.sample(regression.residuals)
+
+    # The traces need the weights alone, so they are worked out beside the first regression.
+    jobs: list[Callable[[], Any]] = [read_data, lambda: system.traces]
+    (first, moments), _ = thread_map(lambda job: job(), jobs, system.units)
     space = Space([Stability(problem.error), invertibility(problem)], 0, len(system.variances))
 
     root = _initial_root(system, moments)
@@ -151,29 +160,33 @@ def _covariance(
 ) -> Array:
     """Return the covariance of the GLS coefficients and the moments, without normality."""
     problem, components = system.problem, whiten.components
-    shape = (*problem.y.shape, -1)
-    # Each estimate's error, as weights on the innovations e_it.
-    linear = components.power(final.solution.influence().reshape(shape), -0.5)
-    endogenous = slice(problem.exogenous, None)
+    periods, shape = system.periods, (*problem.y.shape, -1)
+    # Each estimate's error is a weighted sum of the whitened innovations.
+    solution, endogenous = final.solution, slice(problem.exogenous, None)
+    means, gram = time_mean(solution.basis.reshape(shape))[:, 0] @ solution.loadings, solution.bread
     if problem.basis is not None:
         weights = first.solution.influence(endogenous).reshape(shape)
-        weights = whiten.autoregressive.solve(weights, transposed=True)
-        linear = np.concatenate((linear, whiten.moving.apply(weights, transposed=True)), axis=2)
+        weights = whiten.moving.apply(whiten.autoregressive.solve(weights, True), True)
+        # Under fixed effects the weights sum to zero over time, so the unit variance is idle.
+        finite = Components(components.idiosyncratic) if problem.fixed_effects else components
+        weights = finite.power(weights, 0.5)
+        flat = weights.reshape(len(solution.basis), -1)
+        cross = solution.loadings.T @ (solution.basis.T @ flat)
+        means = np.hstack((means, time_mean(weights)[:, 0]))
+        gram = np.block([[gram, cross], [cross.T, flat.T @ flat]])
 
-    # The weights on each v_it, mu_i and alpha_g. Moments weigh v alike in every period, so
-    # only its sums over time meet them, and its deviations add to the linear terms alone.
-    periods, size = system.periods, linear.shape[2]
-    totals = periods * time_mean(linear)[:, 0]
+    # A moment weighs a unit's squared shocks alike in every period, so it meets the linear
+    # terms only through their sums over time.
+    size, totals = len(gram), periods * components.power_of_means(means, periods, -0.5)
     shocks = _shocks(whiten.innovations(final.residuals), components, system.variances)
     diagonals = system.shock_diagonals(theta)
     result = shocks[0].covariance(totals / periods**0.5, diagonals[0] * periods**0.5)
-    flat = linear.reshape(-1, size)
-    result[:size, :size] = shocks[0].variance * (flat.T @ flat)
     for name, shock, diagonal in zip(system.variances[1:], shocks[1:], diagonals[1:]):
         weights = totals
         if problem.groups is not None and name == "sigma2_alpha":
             weights = indicator(problem.groups).T @ totals
         result += shock.covariance(weights, diagonal)
+    result[:size, :size] = gram
     result[size:, size:] += system.normal_covariance(theta, components)
     if problem.basis is None:
         return result

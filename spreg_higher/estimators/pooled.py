@@ -6,7 +6,7 @@ inverse of the filter.
 
 For ``"all"``, the paper's nine moments are a singular mixture of six statistics, and the mixture
 collapses to three as lambda nears zero. Here e is replaced by the residuals filtered at the first
-estimate, kept away from zero. That spans the same six whatever lambda is, so the rank is exact and constant.
+estimate, kept away from zero. That spans the same six whatever lambda is, so the rank is exact.
 """
 
 from collections.abc import Callable

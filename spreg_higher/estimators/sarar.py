@@ -16,7 +16,7 @@ from ..gmm.covariance import (
 from ..gmm.forms import Forms, error_forms, variance_forms
 from ..gmm.least_squares import LeastSquares, require_noise, two_stage
 from ..gmm.minimise import Space, minimise
-from ..gmm.moments import Moments, symmetrise, with_lags
+from ..gmm.moments import Moments, with_lags
 from ..operators.filter import Filter
 from ..operators.matrices import Array
 from ..operators.stability import Stability
@@ -110,7 +110,9 @@ class _Sarar:
         step("moment matrices")
         self.problem, self.options = problem, options
         self.y, self.z = problem.y[:, 0], problem.z[:, 0]
-        self._regression: tuple[bytes, Array, LeastSquares] | None = None
+        # The filter and the regression of the latest lambda, which several steps ask for.
+        self._filter = Filter((), ())
+        self._regression: tuple[Array, LeastSquares] | None = None
         kp98 = options.estimator == "kp98"
         self.space = Space([Stability(problem.error)], variances=int(kp98))
         if kp98:
@@ -127,10 +129,13 @@ class _Sarar:
         self.forms = Forms(forms)
 
     def filter(self, lam: Array) -> Filter:
-        return Filter(self.problem.error, lam, direct=self.options.direct)
+        if not np.array_equal(lam, self._filter.coefficients):
+            self._filter = Filter(self.problem.error, lam, direct=self.options.direct)
+            self._regression = None
+        return self._filter
 
     def moments(self, residuals: Array) -> Moments:
-        grams = symmetrise(self.forms.grams(with_lags(residuals, self.problem.error)))
+        grams = self.forms.grams(with_lags(residuals, self.problem.error))
         if not self.space.variances:
             return Moments(grams)
         return Moments(grams, self.forms.diagonals.sum(axis=0)[:, None, None, None])
@@ -140,14 +145,13 @@ class _Sarar:
         return self._filtered(lam)[1]
 
     def _filtered(self, lam: Array) -> tuple[Array, LeastSquares]:
-        if self._regression is None or self._regression[0] != lam.tobytes():
-            self._regression = None  # release the last one first
-            spatial, basis = self.filter(lam), self.problem.basis
+        spatial, basis = self.filter(lam), self.problem.basis
+        if self._regression is None:
             if basis is not None and self.options.filter_instruments:
                 basis = orthonormal(spatial.apply(basis), overwrite=True).q
             z = spatial.apply(self.z)
-            self._regression = (lam.tobytes(), z, two_stage(spatial.apply(self.y), z, basis))
-        return self._regression[1:]
+            self._regression = (z, two_stage(spatial.apply(self.y), z, basis))
+        return self._regression
 
     def covariance(
         self, residuals: Array, lam: Array, unfiltered: LeastSquares | None = None

@@ -19,13 +19,19 @@ class Basis:
     kept: Array
 
 
-def triangle(columns: Array) -> Array:
-    """Return the R of a QR decomposition of a tall matrix."""
+def quick_triangle(columns: Array) -> Array | None:
+    """Return R from cross-products, ten times as fast as QR; None unless they are safe."""
     gram = columns.T @ columns
     norms = np.sqrt(np.diag(gram))
-    # Cross-products are ten times as fast, and safe when they are well conditioned.
     if norms.size and norms.all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-5:
         return np.linalg.cholesky(gram).T
+    return None
+
+
+def triangle(columns: Array) -> Array:
+    """Return the R of a QR decomposition of a tall matrix."""
+    if (r := quick_triangle(columns)) is not None:
+        return r
     size = max(4096, 4 * columns.shape[1])
     parts = [np.linalg.qr(columns[s : s + size], mode="r") for s in range(0, len(columns), size)]
     return np.linalg.qr(np.vstack(parts), mode="r")

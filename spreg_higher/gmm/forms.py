@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy import sparse
 
 from ..operators.matrices import (
     Array,
@@ -22,15 +23,26 @@ from ..operators.resources import thread_map
 
 @dataclass(frozen=True)
 class Form:
-    """A symmetric matrix, as its off-diagonal part (None if zero) and its diagonal."""
+    """A symmetric matrix, as its part above the diagonal (None if zero) and its diagonal."""
 
-    off: Matrix | None
+    upper: Matrix | None
     diagonal: Array
 
-    def apply(self, values: Array) -> Array:
-        result = np.zeros(values.shape) if self.off is None else lag(self.off, values)
+    def gram(self, left: Array, right: Array) -> Array:
+        """Return ``left' A right``, summed over any periods; columns are on the last axis."""
+        flat = left.reshape(-1, left.shape[-1])
+
+        def against(values: Array) -> Array:
+            return flat.T @ values.reshape(len(flat), -1)
+
+        result = np.zeros((left.shape[-1], right.shape[-1]))
+        if self.upper is not None and right is left:
+            half = against(lag(self.upper, right))
+            result += half + half.T
+        elif self.upper is not None:
+            result += against(lag(self.upper, right) + lag(self.upper.T, right))
         if self.diagonal.any():
-            result += (values.T * self.diagonal).T
+            result += against((right.T * self.diagonal).T)
         return result
 
     def hollow(self) -> "Form":
@@ -42,24 +54,27 @@ class Form:
         return replace(self, diagonal=self.diagonal - self.diagonal.mean())
 
     def scaled(self, factor: float) -> "Form":
-        return Form(None if self.off is None else self.off * factor, self.diagonal * factor)
+        return Form(None if self.upper is None else self.upper * factor, self.diagonal * factor)
 
 
-def _split(symmetric: Matrix) -> Form:
-    """Split a matrix that the caller owns."""
-    diagonal = symmetric.diagonal().copy()
+def _split(symmetric: Matrix, factor: float = 1.0) -> Form:
     if is_dense(symmetric):
-        np.fill_diagonal(symmetric, 0)
-    elif diagonal.any():
-        symmetric.data[symmetric.indices == entry_rows(symmetric)] = 0
-    return Form(symmetric, diagonal)
+        upper = np.triu(symmetric, 1)
+    else:
+        # Several times as fast as scipy.sparse.triu, which goes through coordinates.
+        above = np.flatnonzero(symmetric.indices > entry_rows(symmetric))
+        starts = np.searchsorted(above, symmetric.indptr).astype(symmetric.indptr.dtype)
+        entries = (symmetric.data[above], symmetric.indices[above], starts)
+        upper = sparse.csr_array(entries, shape=symmetric.shape)
+        upper.sort_indices()
+    if factor != 1:
+        upper *= factor
+    return Form(upper, factor * symmetric.diagonal())
 
 
 def symmetric_form(matrix: Matrix) -> Form:
     """Return (M + M') / 2."""
-    total = matrix + transpose(matrix)
-    total *= 0.5
-    return _split(total)
+    return _split(matrix + transpose(matrix), 0.5)
 
 
 def square_form(matrix: Matrix) -> Form:
@@ -89,14 +104,9 @@ class Forms:
         return len(self.forms)
 
     def grams(self, left: Array, right: Array | None = None) -> Array:
-        """Return ``left' A right`` for each form, summed over periods; columns are last."""
+        """Return ``Form.gram`` for each form; ``right`` is ``left`` by default."""
         right = left if right is None else right
-        flat = left.reshape(-1, left.shape[-1])
-
-        def gram(form: Form) -> Array:
-            return flat.T @ form.apply(right).reshape(len(flat), -1)
-
-        return np.array(thread_map(gram, self.forms, len(left)))
+        return np.array(thread_map(lambda form: form.gram(left, right), self.forms, len(left)))
 
     def traces(self, variances: Array) -> Array:
         """Return tr(A S B S) for every pair, with S = diag(variances), as s'(A o B)s."""
@@ -104,20 +114,22 @@ class Forms:
         result = weighted.T @ weighted
         for (i, j), overlap in self._overlaps.items():
             if overlap is None:
-                lagged = np.einsum("ij,ij,j->i", self.forms[i].off, self.forms[j].off, variances)
+                lagged = np.einsum(
+                    "ij,ij,j->i", self.forms[i].upper, self.forms[j].upper, variances
+                )
             else:
                 lagged = overlap @ variances
-            result[i, j] = result[j, i] = result[i, j] + variances @ lagged
+            result[i, j] = result[j, i] = result[i, j] + 2 * (variances @ lagged)
         return result
 
     @cached_property
     def _overlaps(self) -> dict[tuple[int, int], Matrix | None]:
         """The elementwise products; None for two dense forms, whose product is not stored."""
-        used = [i for i, form in enumerate(self.forms) if form.off is not None]
+        used = [i for i, form in enumerate(self.forms) if form.upper is not None]
         pairs = list(combinations_with_replacement(used, 2))
 
         def overlap(pair: tuple[int, int]) -> Matrix | None:
-            a, b = (self.forms[i].off for i in pair)
+            a, b = (self.forms[i].upper for i in pair)
             if is_dense(a) and is_dense(b):
                 return None
             # The product of two patterns keeps buffers for its worst case; a copy frees them.

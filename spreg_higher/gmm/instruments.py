@@ -23,21 +23,24 @@ def products_of(terms: Sequence[Term], matrices: int, depth: int) -> list[Term]:
     ]
 
 
-def evaluate(terms: Sequence[Term], matrices: Sequence[Matrix], base: Array) -> Array:
-    """Return one column a term, from ``base`` of shape (N, T, columns)."""
-    result = np.empty((*base.shape[:2], len(terms)))
-    by_word = defaultdict(list)
+def evaluate(terms: Sequence[Term], matrices: Sequence[Matrix], blocks: Sequence[Array]) -> Array:
+    """Return one column a term. Column 0 is ones; then come those of the (N, T, .) ``blocks``."""
+    shape = blocks[0].shape[:2]
+    blocks = [np.broadcast_to(1.0, (*shape, 1)), *blocks]
+    sources = [(b, j) for b, block in enumerate(blocks) for j in range(block.shape[2])]
+    jobs = defaultdict(list)
     for place, (word, column) in enumerate(terms):
-        by_word[word].append((place, column))
+        jobs[word, sources[column][0]].append((place, sources[column][1]))
+    result = np.empty((*shape, len(terms)))
 
-    def fill(word: tuple[int, ...]) -> None:
-        places, columns = zip(*by_word[word])
-        block = base[..., _run(columns)]
-        for index in reversed(word):
-            block = lag(matrices[index], block)
-        result[..., _run(places)] = block
+    def fill(job: tuple[tuple[int, ...], int]) -> None:
+        places, columns = zip(*jobs[job])
+        values = blocks[job[1]][..., _run(columns)]
+        for index in reversed(job[0]):
+            values = lag(matrices[index], values)
+        result[..., _run(places)] = values
 
-    thread_map(fill, by_word, len(base))
+    thread_map(fill, jobs, shape[0])
     return result
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import EstimationError
 from ..operators.matrices import Array
-from .basis import independent, invert_triangle, orthonormal
+from .basis import independent, invert_triangle, orthonormal, quick_triangle
 
 
 @dataclass(frozen=True)
@@ -16,11 +16,7 @@ class LeastSquares:
     coefficients: Array
     basis: Array
     loadings: Array
-
-    @property
-    def bread(self) -> Array:
-        """The covariance under independent errors of unit variance."""
-        return self.loadings.T @ self.loadings
+    bread: Array  # the covariance under independent errors of unit variance
 
     def influence(self, columns: slice = slice(None)) -> Array:
         """Return each row's weight in the error of each coefficient."""
@@ -32,6 +28,9 @@ def two_stage(y: Array, z: Array, basis: Array | None) -> LeastSquares:
     y = y.ravel()
     z = z.reshape(len(y), z.shape[-1])
     if basis is None:
+        if (r := quick_triangle(z)) is not None:
+            bread = invert_triangle(r) @ invert_triangle(r).T
+            return LeastSquares(bread @ (y @ z), z, bread, bread)
         basis = orthonormal(z).q
     rotation, r = np.linalg.qr(basis.T @ z)
     if len(independent(r, np.sqrt(np.einsum("ij,ij->j", z, z)), 1e-11)) < z.shape[1]:
@@ -40,7 +39,7 @@ def two_stage(y: Array, z: Array, basis: Array | None) -> LeastSquares:
             "separately. Add instruments, raise w_lags, or use fewer matrices."
         )
     loadings = rotation @ invert_triangle(r).T
-    return LeastSquares(loadings.T @ (basis.T @ y), basis, loadings)
+    return LeastSquares(loadings.T @ (y @ basis), basis, loadings, loadings.T @ loadings)
 
 
 def require_noise(residuals: Array, y: Array) -> None:

@@ -9,7 +9,6 @@ from scipy.sparse.linalg import spsolve
 
 from ..errors import InputError
 from ..gmm.instruments import evaluate
-from ..inputs.design import with_ones
 from ..inputs.sample import Sample
 from ..operators.components import indicator, time_mean
 from ..operators.filter import Filter
@@ -21,7 +20,7 @@ from .fitted import Fitted
 def _regression(fitted: Fitted, sample: Sample, values: dict[str, Array]) -> Array:
     """Return X beta + Y gamma on the map of ``sample``."""
     matrices = sample.weights[fitted.spec.slx].matrices if fitted.spec.slx_lags else ()
-    x = evaluate(fitted.design.terms, matrices, with_ones(values["x"]))
+    x = evaluate(fitted.design.terms, matrices, [values["x"]])
     delta = fitted.fit.delta
     return x @ delta[: x.shape[2]] + values["yend"] @ delta[x.shape[2] :][: values["yend"].shape[2]]
 

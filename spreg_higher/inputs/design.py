@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError, listing
 from ..estimators.records import Problem
-from ..gmm.basis import independent, orthonormal, triangle
+from ..gmm.basis import Basis, independent, orthonormal, triangle
 from ..gmm.instruments import Term, evaluate, products_of
 from ..gmm.whitening import absorb
 from ..operators.matrices import Array, Matrix
@@ -61,18 +61,14 @@ class Design:
 
         Lags are not scaled up again: they vary less than x, and equal weights should see that.
         """
-        base = with_ones(sample.values["x"], sample.values["q"])
+        base = np.concatenate((sample.values["x"], sample.values["q"]), axis=2)
         triangle = self.triangle.copy()
         if self.terms[:1] == [((), 0)]:  # with a constant, no origin may matter
             triangle[0, 1:] = 0
-            base[..., 1:] -= base[..., 1:].mean(axis=(0, 1))
-        sizes = np.sqrt(np.mean(base**2, axis=(0, 1)))
+            base -= base.mean(axis=(0, 1))
+        sizes = np.r_[1, np.sqrt(np.mean(base**2, axis=(0, 1)))]
         scales = Stability(self.problem.lag).scales
         return triangle / [sizes[j] * scales[list(word)].prod() for word, j in self.instruments]
-
-
-def with_ones(*blocks: Array) -> Array:
-    return np.concatenate((np.ones((*blocks[0].shape[:2], 1)), *blocks), axis=2)
 
 
 def build_design(sample: Sample, spec: Specification) -> Design:
@@ -90,10 +86,9 @@ def build_design(sample: Sample, spec: Specification) -> Design:
     name_x = [_name(term, names, slx.prefixes()) for term in terms]
     name_yend = sample.names["yend"] + [f"{p}_{sample.names['y'][0]}" for p in lag.prefixes()]
 
-    # One array serves as the source of both: the constant, x, q, then yend and y.
-    base = with_ones(x, q, yend, y)
+    base = [x, q, yend, y]
     endogenous: list[Term] = [((), len(names) + j) for j in range(yend.shape[2])]
-    endogenous += [((r,), base.shape[2] - 1) for r in range(len(lag))]
+    endogenous += [((r,), len(names) + yend.shape[2]) for r in range(len(lag))]
     z = evaluate(terms + endogenous, slx.matrices, base)
     _require_full_rank(z, name_x + name_yend, spec)
 
@@ -215,8 +210,8 @@ def _instrument_terms(
 
 
 def _instruments(
-    terms: list[Term], matrices: list[Matrix], base: Array, spec: Specification
-) -> Any:
+    terms: list[Term], matrices: list[Matrix], base: list[Array], spec: Specification
+) -> Basis:
     columns, lengths = _absorbed(evaluate(terms, matrices, base), spec)
     return orthonormal(columns, lengths, overwrite=True)
 

@@ -1,6 +1,7 @@
 """The one reader: data, weights and panel structure, checked and in one order."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,14 @@ from ..operators.matrices import (
     Matrix,
     compact,
     distinct,
+    is_dense,
     locality_order,
     neighbour_counts,
     row_standardise,
     row_sums,
     select,
 )
+from ..operators.resources import one_blas_thread, thread_map
 from ..progress import step
 from . import layout as layouts
 from .labels import counts, locate
@@ -47,6 +50,12 @@ class Sample:
     group_labels: pd.Index | None = None
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+
+    def threads(self) -> AbstractContextManager[None]:
+        """Return the context in which to compute: BLAS keeps its threads only for dense work."""
+        matrices = (m for weights in self.weights.values() for m in weights.matrices)
+        is_heavy = any(is_dense(m) and len(m) > 1000 for m in matrices) or len(self.names["x"]) > 50
+        return nullcontext() if is_heavy else one_blas_thread
 
     def to_rows(self, values: Array) -> Array:
         """Turn an (N, T) or (N, T, k) array into a column or columns in the user's row order."""
@@ -124,7 +133,8 @@ def read_sample(
 
     rows = layout.rows[places]
     values = {role: np.zeros((*rows.shape, 0)) for role in ("x", "yend", "q")}
-    values |= {role: np.take(table.values, rows, axis=0) for role, table in tables.items()}
+    taken = thread_map(lambda table: np.take(table.values, rows, 0), tables.values(), len(rows))
+    values |= dict(zip(tables, taken))
     names = {role: tables[role].names if role in tables else [] for role in values}
     kept, labels = None, layout.index
     if rows.size < len(labels):

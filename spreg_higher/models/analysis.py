@@ -100,7 +100,8 @@ class Analysis(Attributes):
 
     @cached_property
     def _impacts(self) -> pd.DataFrame:
-        return impacts.average_impacts(self._fitted)
+        with self._fitted.sample.threads():
+            return impacts.average_impacts(self._fitted)
 
     def impacts(self) -> pd.DataFrame:
         """Return the average effects on y of a unit rise in each variable.

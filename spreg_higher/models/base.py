@@ -20,6 +20,7 @@ from ..inputs.formula import read_formula
 from ..inputs.options import flag, read_options, whole
 from ..inputs.sample import Sample, read_sample
 from ..operators.matrices import neighbour_counts, row_sums
+from ..operators.resources import one_blas_thread
 from ..progress import showing
 from ..report import spreg_bridge, summary
 from . import storage
@@ -58,10 +59,12 @@ class Model(Analysis):
             parts[name] = whole(name, parts.get(name, least), least)
         spec = Specification(constant=options.constant, **parts)
         with showing(type(self).__name__, options.progress):
-            sample = read_sample(data, weights, options, panel)
+            with one_blas_thread:
+                sample = read_sample(data, weights, options, panel)
             self._check(sample)
-            design = build_design(sample, spec)
-            fit = estimator(design, sample)
+            with sample.threads():
+                design = build_design(sample, spec)
+                fit = estimator(design, sample)
         self._options = options
         self._fitted = Fitted(sample, spec, design, fit, reports_sigma2_1)
         found = find_doubts(self._fitted, options.hard_bound)
@@ -159,6 +162,10 @@ class Model(Analysis):
     @cached_property
     def summary(self) -> str:
         """The report, in spreg's layout; with ``latex=True`` its table is LaTeX."""
+        with self._fitted.sample.threads():
+            return self._report()
+
+    def _report(self) -> str:
         fitted, options = self._fitted, self._options
         design = fitted.design
         middle = (

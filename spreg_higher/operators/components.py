@@ -35,17 +35,20 @@ class Components:
 
     def power(self, values: Array, exponent: float) -> Array:
         """Multiply by the covariance to this power, through its three eigenspaces."""
-        periods = values.shape[1]
-        within, between = self.idiosyncratic**exponent, self.between(periods) ** exponent
-        means = time_mean(values)
-        shift = (between - within) * means
+        within, means = self.idiosyncratic**exponent, time_mean(values)[:, 0]
+        result = values * within
+        result += (self.power_of_means(means, values.shape[1], exponent) - within * means)[:, None]
+        return result
+
+    def power_of_means(self, means: Array, periods: int, exponent: float) -> Array:
+        """Return the time means of ``power``, given those of its argument."""
+        between = self.between(periods) ** exponent
+        result = between * means
         if self.groups is not None:
             sizes = np.bincount(self.groups)
             common = (self.between(periods) + periods * self.group * sizes) ** exponent
-            scale = ((common - between) / sizes).reshape(-1, *[1] * (values.ndim - 1))
-            shift += (scale * lag(indicator(self.groups).T, means))[self.groups]
-        result = values * within
-        result += shift
+            sums = lag(indicator(self.groups).T, means)
+            result += (sums.T * (common - between) / sizes).T[self.groups]
         return result
 
 

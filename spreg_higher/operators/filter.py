@@ -9,9 +9,11 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres, splu
 
 from ..errors import EstimationError
-from .matrices import Array, Matrix, combine, dense, identity, is_dense, lag, transpose
+from .matrices import Array, Matrix, combine, dense, identity, is_dense, lag, row_blocks
+from .resources import thread_map
 
 _FACTORISE_UP_TO = 300
+_SPLIT_FROM = 2**20  # entries; larger products go by blocks of rows, on threads and in cache
 
 
 class Filter:
@@ -40,6 +42,10 @@ class Filter:
         """The matrix sum c_r W_r."""
         return combine(self.matrices, self.coefficients)
 
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, Matrix]]:
+        return row_blocks(self.spread, max(2, self.spread.shape[0] // 2**14))
+
     def matrix(self, n: int) -> Matrix:
         """Return the filter itself as a matrix."""
         return identity(n) - self.spread if self.matrices else identity(n)
@@ -47,8 +53,16 @@ class Filter:
     def apply(self, values: Array, transposed: bool = False) -> Array:
         if not self.matrices:
             return values
-        lagged = lag(self.spread.T if transposed else self.spread, values)
-        return np.subtract(values, lagged, out=lagged)
+        if transposed or values.size < _SPLIT_FROM or is_dense(self.spread):
+            lagged = lag(self.spread.T if transposed else self.spread, values)
+            return np.subtract(values, lagged, out=lagged)
+        values, result = np.ascontiguousarray(values), np.empty(values.shape)
+
+        def part(piece: tuple[slice, Matrix]) -> None:
+            np.subtract(values[piece[0]], lag(piece[1], values), out=result[piece[0]])
+
+        thread_map(part, self._blocks, len(values))
+        return result
 
     def solve(self, values: Array, transposed: bool = False) -> Array:
         if not self.matrices or not values.size:
@@ -65,19 +79,12 @@ class Filter:
         return solution.reshape(values.shape)
 
     @cached_property
-    def _square(self) -> Matrix:
-        return self.matrix(self.spread.shape[0])
-
-    @cached_property
-    def _square_transposed(self) -> Matrix:
-        return transpose(self._square)
-
-    @cached_property
     def _factors(self) -> Any:
-        if is_dense(self._square) or self._square.shape[0] <= _FACTORISE_UP_TO:
-            return linalg.lu_factor(dense(self._square), check_finite=False)
+        square = self.matrix(self.spread.shape[0])
+        if is_dense(square) or square.shape[0] <= _FACTORISE_UP_TO:
+            return linalg.lu_factor(dense(square), check_finite=False)
         try:
-            return splu(sparse.csc_array(self._square))
+            return splu(sparse.csc_array(square))
         except RuntimeError as error:
             raise _singular() from error
 
@@ -90,13 +97,14 @@ class Filter:
 
     def _iterate(self, flat: Array, transposed: bool) -> Array | None:
         """Solve for all columns as one system; each is scaled so that all are equally exact."""
-        square = self._square_transposed if transposed else self._square
         norms = np.sqrt(np.einsum("ij,ij->j", flat, flat))
         norms[norms == 0] = 1
         target = (flat / norms).ravel()
-        system = LinearOperator(
-            (flat.size, flat.size), lambda v: (square @ v.reshape(flat.shape)).ravel(), dtype=float
-        )
+
+        def multiply(vector: Array) -> Array:
+            return self.apply(vector.reshape(flat.shape), transposed).ravel()
+
+        system = LinearOperator((flat.size, flat.size), multiply, dtype=float)
         for method, steps in ((bicgstab, 1000), (lgmres, 100)):
             solution, failed = method(system, target, rtol=self._tolerance, maxiter=steps)
             # BiCGSTAB judges itself by a recurrence that can drift from the true residual.

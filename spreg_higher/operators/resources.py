@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
-from typing import TypeVar
+from threading import Lock
+from typing import Any, TypeVar
 
 import joblib
 import psutil
+from threadpoolctl import ThreadpoolController
 
 from ..errors import EstimationError
 
@@ -45,6 +47,37 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 def _threads() -> int:
     # The work is bound by memory bandwidth, and each thread holds its own temporaries.
     return min(4, joblib.cpu_count())
+
+
+class _OneBlasThread:
+    """Hold BLAS to one thread while any fit is inside.
+
+    On tall, narrow arrays its other threads gain nothing, and as they spin between calls they
+    take the cores from the sparse products. The count makes it safe for concurrent fits.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside = Lock(), 0
+        self._limit: Any = None
+
+    @cached_property
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 def thread_map(
