@@ -58,7 +58,7 @@ def contiguity_rings(
             raise InputError("Contiguity needs polygons. For points, use knn_bands.")
         graph = Graph.build_contiguity(geometry.reset_index(drop=True), rook=flag("rook", rook))
         first, found = read_matrix(graph, "data")
-        order, ids = np.argsort(found), geometry.index
+        order, ids = np.argsort(np.asarray(found)), geometry.index
         first = first[order][:, order]
     else:
         first, ids = read_matrix(data, "data")

@@ -14,6 +14,7 @@ matrix they are the nine of Ye, Liang, Lin and Long (2019).
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -114,7 +115,7 @@ class ComponentMoments:
     def _sides(self, values: Matrix) -> list[Matrix]:
         return [values, *(lag(matrix, values) for matrix in self.matrices)]
 
-    def _project(self, whole: Array | None, grouped: Array | None) -> list[Array]:
+    def _project(self, whole: Any, grouped: Any) -> list[Array]:
         """Combine a quantity under I and under the group projection into one for each block."""
         weights = (_PROJECTIONS[block] for block in self._mean_blocks)
         return [a * whole + (b * grouped if b else 0) for a, b in weights]

@@ -19,6 +19,11 @@ class Basis:
     kept: Array
 
 
+def upper_factor(columns: Array) -> Array:
+    """Return the R of a Householder QR decomposition."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
 def quick_triangle(columns: Array) -> Array | None:
     """Return R from cross-products, ten times as fast as QR; None unless they are safe."""
     gram = columns.T @ columns
@@ -33,8 +38,8 @@ def triangle(columns: Array) -> Array:
     if (r := quick_triangle(columns)) is not None:
         return r
     size = max(4096, 4 * columns.shape[1])
-    parts = [np.linalg.qr(columns[s : s + size], mode="r") for s in range(0, len(columns), size)]
-    return np.linalg.qr(np.vstack(parts), mode="r")
+    parts = [upper_factor(columns[s : s + size]) for s in range(0, len(columns), size)]
+    return upper_factor(np.vstack(parts))
 
 
 def independent(r: Array, lengths: Array | None = None, tolerance: float = TOLERANCE) -> Array:
@@ -70,7 +75,7 @@ def orthonormal(
     r = triangle(flat)
     kept = independent(r, lengths, tolerance)
     if len(kept) < flat.shape[1]:
-        flat, r, overwrite = np.take(flat, kept, axis=1), np.linalg.qr(r[:, kept], mode="r"), True
+        flat, r, overwrite = np.take(flat, kept, axis=1), upper_factor(r[:, kept]), True
     inverse = invert_triangle(r)
     q = flat if overwrite else np.empty(flat.shape)
     for start in range(0, len(flat), 8192):

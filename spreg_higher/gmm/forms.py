@@ -25,7 +25,7 @@ from ..operators.resources import thread_map
 class Form:
     """A symmetric matrix, as its part above the diagonal (None if zero) and its diagonal."""
 
-    upper: Matrix | None
+    upper: Matrix
     diagonal: Array
 
     def gram(self, left: Array, right: Array) -> Array:

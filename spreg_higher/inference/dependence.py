@@ -23,7 +23,6 @@ def dependence_test(
     *,
     basis: Array | None = None,
     regressors: Array | None = None,
-    exogenous: int = 0,
     lagged: Array | None = None,
     nuisance: Sequence[Form] = (),
     periods: int = 1,
@@ -43,17 +42,15 @@ def dependence_test(
     variances = residuals[:, 0] ** 2 if heteroskedastic else np.full(units, variance)
     empty = column[..., :0]
     if basis is None or regressors is None:
-        basis, regressors, exogenous = np.zeros((residuals.size, 0)), empty, 0
-    moving = np.concatenate(
-        (column, regressors[..., exogenous:], empty if lagged is None else lagged), 2
-    )
+        basis, regressors = np.zeros((residuals.size, 0)), empty
+    moving = np.concatenate((column, regressors, empty if lagged is None else lagged), 2)
     products = forms.grams(moving, column)[..., 0]
 
     linear, k = basis.shape[1], regressors.shape[2]
     values = np.r_[basis.T @ residuals.ravel(), products[:, 0]]
-    jacobian = np.zeros((len(values), exogenous + moving.shape[2] - 1))
+    jacobian = np.zeros((len(values), moving.shape[2] - 1))
     jacobian[:linear, :k] = basis.T @ regressors.reshape(len(basis), k)
-    jacobian[linear:, exogenous:] = 2 * products[:, 1:]
+    jacobian[linear:] = 2 * products[:, 1:]
     shocks = Shocks(variances if heteroskedastic else variance)
     covariance = shocks.covariance(basis, np.zeros((len(basis), len(forms))))
     covariance[linear:, linear:] = 2 * periods * forms.traces(variances)
@@ -77,20 +74,21 @@ def residual_test(fitted: Fitted, matrices: Sequence[Matrix]) -> ChiSquareTest:
     if problem.basis is not None:
         basis = orthonormal(whiten.scale(problem.basis.reshape(*shape, -1)), overwrite=True).q
         regressors = whiten(problem.z)
-    # Where the instruments need not identify rho, W'W does, as it does for each lambda.
-    squared = problem.error + (() if fitted.spec.needs_instruments else problem.lag)
     probe = np.random.default_rng(0).normal(size=shape[0])
-    untested = [
-        m for m in problem.error if not any(np.allclose(m @ probe, w @ probe) for w in matrices)
-    ]
+
+    def identifying(matrix: Matrix) -> Form:
+        """Return a moment for this matrix's coefficient, other than those under test."""
+        is_tested = any(np.allclose(matrix @ probe, w @ probe) for w in matrices)
+        return square_form(matrix).hollow() if is_tested else symmetric_form(matrix)
+
+    estimated = problem.error + (() if fitted.spec.needs_instruments else problem.lag)
     return dependence_test(
         whiten(fit.residuals),
         matrices,
         basis=basis,
         regressors=regressors,
-        exogenous=problem.exogenous,
         lagged=whiten.scale(with_lags(fit.residuals, problem.error)[..., 1:]),
-        nuisance=[*(square_form(m).hollow() for m in squared), *map(symmetric_form, untested)],
+        nuisance=[identifying(matrix) for matrix in estimated],
         periods=shape[1] - problem.fixed_effects,
         heteroskedastic=fit.heteroskedastic,
     )

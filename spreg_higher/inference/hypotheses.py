@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..errors import EstimationError, InputError, listing, warn
-from ..gmm.basis import independent
+from ..gmm.basis import independent, upper_factor
 from ..gmm.covariance import optimal_root
 from ..operators.matrices import Array
 from .fitted import Fitted
@@ -95,7 +95,7 @@ def wald_test(fitted: Fitted, hypothesis: Any, values: Any = None) -> ChiSquareT
 
     # In standard errors, so that the units of x cannot decide which rows count as redundant.
     scaled = system[:, :-1] * np.nan_to_num(fitted.std_err, nan=1.0)
-    kept = independent(np.linalg.qr(scaled.T, mode="r"))
+    kept = independent(upper_factor(scaled.T))
     implied = np.linalg.lstsq(scaled[kept].T, scaled.T)[0].T @ system[kept, -1]
     if not len(kept) or not np.allclose(implied, system[:, -1]):
         raise InputError(f"The restrictions are empty or contradict each other: {null}.")
@@ -194,8 +194,8 @@ def _linear(tokens: Sequence[Any], size: int) -> Array:
 def hausman_test(fixed: Fitted, random: Fitted) -> ChiSquareTest:
     if not fixed.spec.fixed_effects or "sigma2_mu" not in random.fit.variances:
         raise InputError("hausman takes a fixed-effects model first, then a random-effects one.")
-    outcomes = [np.sort(model.problem.y, axis=None) for model in (fixed, random)]
-    if fixed.spec.time_effects != random.spec.time_effects or not np.array_equal(*outcomes):
+    first, second = (np.sort(model.problem.y, axis=None) for model in (fixed, random))
+    if fixed.spec.time_effects != random.spec.time_effects or not np.array_equal(first, second):
         raise InputError("Both models must be fitted to the same y, with the same time_effects.")
     shared = fixed.names[: len(fixed.fit.delta)]
     if absent := [name for name in shared if name not in random.names]:

@@ -22,7 +22,7 @@ from .fitted import Fitted
 Word = tuple[int, ...]  # a product of the matrices that lag x; () is the identity
 
 _AVERAGE_TOLERANCE = 0.004  # in standard errors
-_UNIT_TOLERANCE = 0.003  # as a share of the size of a unit's spillovers
+_UNIT_TOLERANCE = 0.0015  # as a share of the size of a unit's spillovers
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,8 @@ def average_impacts(fitted: Fitted) -> pd.DataFrame:
 
     def table(direct: Array) -> pd.DataFrame:
         """Apply the delta method. A multiplier's rows are its level and its slope in each rho."""
-        size, rows = len(fitted.fit.delta), {}
+        size = len(fitted.fit.delta)
+        rows: dict[str, list[float]] = {}
         for name, places in effects.variables.items():
             coefficients, rows[name] = effects.coefficients(name), []
             for multiplier in (direct, total - direct, total):

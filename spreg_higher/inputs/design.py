@@ -110,7 +110,9 @@ def build_design(sample: Sample, spec: Specification) -> Design:
         if dropped := len(excluded) - len(used):
             notes.append(f"{dropped} instruments were combinations of others and were dropped.")
         needed = name_yend if spec.needs_instruments else sample.names["yend"]
-        _require_instruments(name_q, needed, basis, _free_rows(y.shape[:2], spec))
+        doubts += _count_instruments(
+            len(terms), len(used), len(excluded), needed, _free_rows(y.shape[:2], spec)
+        )
         _require_endogenous(yend, sample.names["yend"], basis)
     problem = Problem(
         y=y[..., 0],
@@ -281,19 +283,25 @@ def _check_q(endogenous: int, given: int, has_lag: bool) -> list[str]:
     return []
 
 
-def _require_instruments(
-    excluded: list[str], endogenous: list[str], basis: Array, rows: int
-) -> None:
-    if len(excluded) < len(endogenous):
+def _count_instruments(
+    included: int, used: int, built: int, endogenous: list[str], rows: int
+) -> list[str]:
+    """Refuse too few or too many. Of the ``built`` excluded instruments, ``used`` were kept."""
+    if used < len(endogenous):
         raise InputError(
-            f"Too few instruments: {len(excluded)} independent ones for {listing(endogenous)}. Add "
+            f"Too few instruments: {used} independent ones for {listing(endogenous)}. Add "
             "columns to q or x, or raise w_lags. GM_Lag_Best needs no instruments for rho."
         )
-    if basis.shape[1] >= rows:
+    is_crowded = 2 * used > rows - included
+    remedy = "Lower w_lags, or use fewer matrices."
+    # Long products are so smooth that their rank can stall short of the rows, to no better end.
+    if is_crowded and included + built >= rows:
         raise InputError(
-            f"There are at least as many instruments as rows ({rows:,}), so 2SLS would be OLS; "
-            "more instruments than rows cannot be used. Lower w_lags, or use fewer matrices."
+            f"There are as many or more instruments than rows ({included + built:,} for "
+            f"{rows:,}), so 2SLS would be OLS. {remedy}"
         )
+    text = f"{included + used:,} instruments for {rows:,} rows bias 2SLS towards OLS. {remedy}"
+    return [text] * is_crowded
 
 
 def _require_endogenous(yend: Array, names: list[str], basis: Array) -> None:

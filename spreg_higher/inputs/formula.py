@@ -55,14 +55,10 @@ def read_formula(
         raise InputError(f"Cannot evaluate the formula {formula!r}: {error}") from error
     if not all(isinstance(matrix, pd.DataFrame) for matrix in matrices.values()):
         raise InputError(f"A formula cannot have parts separated by '|'; got {formula!r}.")
-    frames = {}
-    for role, matrix in matrices.items():
-        # Rows left out return as NaN, so that the weights are subset in the one usual place.
-        values = _plain(matrix).set_axis(frame.index).reindex(range(len(data)))
-        frames[role] = values.set_axis(data.index)
+    frames = {role: _restored(matrix, complete, data.index) for role, matrix in matrices.items()}
     if frames["y"].shape[1] != 1:
         raise InputError(f"The left of a formula must be one numeric column; got {left.strip()!r}.")
-    recipes = {role: matrices[role].model_spec for role in ("x", "yend") if role in matrices}
+    recipes = {role: m.model_spec for role, m in matrices.items() if role in ("x", "yend")}
     return frames, "Intercept" in matrices["x"].columns, recipes
 
 
@@ -74,18 +70,21 @@ def _complete_rows(used: pd.DataFrame, missing: str) -> np.ndarray:
     return ~gaps.any(axis=1).to_numpy()
 
 
-def _plain(matrix: Any) -> pd.DataFrame:
-    return pd.DataFrame(matrix.__wrapped__).drop(columns="Intercept", errors="ignore")
+def _restored(matrix: Any, complete: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """Put incomplete rows back as NaN, so that they are handled in the one usual place."""
+    values = pd.DataFrame(matrix.__wrapped__).drop(columns="Intercept", errors="ignore")
+    return values.set_axis(np.flatnonzero(complete)).reindex(range(len(index))).set_axis(index)
 
 
 def apply_recipe(recipe: ModelSpec, data: pd.DataFrame, context: Mapping[str, Any]) -> pd.DataFrame:
     """Build the same columns from new data, with the fitted categories, centres and scales."""
-    _complete_rows(data[[c for c in data.columns if c in recipe.required_variables]], "raise")
-    frame = pd.DataFrame(data).reset_index(drop=True)
+    used = [column for column in data.columns if column in recipe.required_variables]
+    complete = _complete_rows(data[used], "drop")
+    frame = pd.DataFrame(data).reset_index(drop=True)[complete]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)  # an unseen category
             matrix = recipe.get_model_matrix(frame, context={"np": np, **context})
     except (FormulaicError, DataMismatchWarning) as error:
         raise InputError(f"Cannot apply the formula to the new data: {error}") from error
-    return _plain(matrix).set_axis(data.index)
+    return _restored(matrix, complete, data.index)

@@ -34,7 +34,7 @@ def cross_section(index: pd.Index | None, length: int, atlas: Atlas, align: str)
     """Match one row a unit."""
     if length != atlas.size:
         detail = ""
-        if not counts(index) and not counts(atlas.ids) and index.is_unique:
+        if index is not None and index.is_unique and not (counts(index) or counts(atlas.ids)):
             detail = f" ({differences(index, atlas.ids, _SIDES)})"
         raise InputError(
             f"The data have {length:,} rows, but the weights have {atlas.size:,} units{detail}. "
@@ -175,7 +175,7 @@ def _labelled(
         pd.Index(np.asarray(i)) if i.dtype == "category" else i for i in (units, periods)
     )
     cells = unit_codes * len(periods) + time_codes
-    rows = np.full(len(units) * len(periods), -1)
+    rows: Array = np.full(len(units) * len(periods), -1)
     rows[cells] = np.arange(len(cells))
     if len(repeated := np.unique(cells[rows[cells] != np.arange(len(cells))])):
         pairs = (f"({units[c // len(periods)]}, {periods[c % len(periods)]})" for c in repeated)
@@ -199,6 +199,7 @@ def _labelled(
     has_order = complete.size > 0 and bool(((steps == latest) | (steps < 0)).all())
 
     ids, doubts = atlas.ids, []
+    order: Array | None
     if align != "position" and counts(units) and counts(ids):
         ids = pd.RangeIndex(atlas.size) if ids is None else ids
         order = locate(ids, units)
@@ -243,7 +244,7 @@ def looks_unit_by_unit(columns: list[Array], units: int) -> bool:
     for column in columns:
         by_period = column.reshape(-1, units)
         centred = by_period - by_period.mean(axis=1, keepdims=True)
-        if persistence(centred.T) > 0.35 or persistence(centred.reshape(units, -1)) < 0.7:
+        if persistence(centred.T) > 0.5 or persistence(centred.reshape(units, -1)) < 0.7:
             return False
     return True
 

@@ -87,8 +87,9 @@ def read_joint(
             f"of x; they have {atlas.size:,} units."
         )
     old, index = sample.ids[order], None
-    if not counts(atlas.ids) and ((places := locate(old, atlas.ids)) >= 0).all():
-        others = atlas.ids.delete(places)
+    ids = None if counts(atlas.ids) else atlas.ids
+    if ids is not None and ((places := locate(old, ids)) >= 0).all():
+        others = ids.delete(places)
         labels = others if labels is None else labels
         by_label = not counts(labels) or (locate(labels, others) >= 0).all()
         index = old.append(labels if by_label else others)

@@ -98,7 +98,7 @@ def read_sample(
             layout = layouts.long(index, length, panel["unit"], panel["time"], atlas, options.align)
 
     doubts = list(layout.doubts)
-    ids = layout.units if counts(atlas.ids) else atlas.ids
+    ids = layout.units if atlas.ids is None or counts(atlas.ids) else atlas.ids
     if options.missing == "raise":
         layouts.require_balance(layout)
     complete = (layout.rows >= 0).all(axis=1)

@@ -67,7 +67,7 @@ def _array(data: Any, role: str) -> Array:
             "or use from_formula."
         )
     if np.ma.isMaskedArray(data):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         array = np.asarray(data.toarray() if sparse.issparse(data) else data)
     except ValueError as error:
@@ -135,7 +135,8 @@ def share_rows(tables: dict[str, Table], align: str) -> tuple[dict[str, Table], 
 
 def missing_rows(tables: dict[str, Table], missing: str) -> Array | None:
     """Return a mask of the rows with a missing value, or None; refuse infinities."""
-    absent, found = None, []
+    absent: Any = None
+    found = []
     for role, table in tables.items():
         if np.isfinite(table.values).all():
             continue

@@ -12,7 +12,7 @@ from libpysal.weights import WSP, W
 from scipy import sparse
 
 from ..errors import InputError, listing
-from ..gmm.basis import independent
+from ..gmm.basis import independent, upper_factor
 from ..operators.matrices import Array, Matrix, compact, count_nonzero, distinct, is_dense, select
 from ..operators.resources import thread_map
 from .labels import counts, is_identity, locate, match, require_unique
@@ -231,7 +231,7 @@ def _check_entries(matrix: Matrix, title: str, ids: pd.Index) -> None:
 
 
 def _require_independent(sketches: Array, titles: list[str]) -> None:
-    r = np.linalg.qr(sketches, mode="r")
+    r = upper_factor(sketches)
     kept = independent(r, tolerance=1e-7)
     for j in np.setdiff1d(np.arange(len(titles)), kept):
         others = [titles[i] for i in partners(r, kept, j)]
@@ -249,7 +249,7 @@ def partners(r: Array, kept: Array, dependent: int) -> Array:
     earlier = kept[kept < dependent]
     columns = r[:, earlier] / np.linalg.norm(r[:, earlier], axis=0)
     shares = np.abs(np.linalg.lstsq(columns, r[:, dependent])[0])
-    return earlier[shares > 1e-6 * np.linalg.norm(r[:, dependent])]
+    return earlier[shares > 1e-9 * np.linalg.norm(r[:, dependent])]
 
 
 def check_kernel(weights: Weights) -> None:

@@ -1,5 +1,6 @@
 """The three panel classes."""
 
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -278,8 +279,8 @@ class GM_Hierarchical_ARMA(_Components):
         if "w" not in sample.weights:
             raise InputError("w is required; pass w=[] for a model with no autoregressive part.")
 
-    @property
-    def _diagnostics(self) -> dict[str, ChiSquareTest]:  # type: ignore[override]
+    @cached_property
+    def _diagnostics(self) -> dict[str, ChiSquareTest]:
         return {} if self._fitted.problem.moving else super()._diagnostics
 
     def _facts(self) -> dict[str, object]:

@@ -106,7 +106,6 @@ def moran_test(model: Any, w: Any = None) -> ChiSquareTest:
         check_weights(atlas.arguments, ids)["w"].matrices,
         basis=None if fit.instruments is None else orthonormal(fit.instruments).q,
         regressors=fit.regressors[:, None],
-        exogenous=fit.exogenous,
         heteroskedastic=fit.is_robust,
     )
 
@@ -165,7 +164,8 @@ def select_order(
         "lag": len(split(w)[0]) * (model not in error_classes),
         "error": len(split(lists["error"])[0]) * (model not in lag_classes),
     }
-    steps, doubts = [], {}
+    steps = []
+    doubts: dict[str, None] = {}
     while True:
         pvalues = {}
         if any(orders.values()):

@@ -10,9 +10,9 @@ the inverse. It leaves far less to chance than the truncated power series does w
 coefficients are near the edge of stability.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
@@ -83,11 +83,11 @@ def inverse_traces(spatial: Filter, statistic: Statistic, tolerance: float | Non
     n = spatial.spread.shape[0]
     if n <= EXACT_UP_TO or is_dense(spatial.spread):
         exact = Filter([dense(spatial.spread)], [1.0], direct=True)
-        return Traces(sum(statistic(block, exact.solve) for block in sign_probes(n, n)))
+        return Traces(_total(statistic(block, exact.solve) for block in sign_probes(n, n)))
     solve = Filter([spatial.spread], [1.0], tolerance=1e-6).solve
     if tolerance is None:
         count = max(2, 2**20 // n)
-        return Traces(sum(statistic(block, solve) for block in sign_probes(n, count)), count)
+        return Traces(_total(statistic(block, solve) for block in sign_probes(n, count)), count)
 
     polynomial, count, error = _plan(spatial, solve, tolerance)
 
@@ -98,8 +98,12 @@ def inverse_traces(spatial: Filter, statistic: Statistic, tolerance: float | Non
     blocks = sign_probes(n, count)
     for first in blocks:  # two at a time, so that few blocks are alive at once
         pair = [block for block in (first, next(blocks, None)) if block is not None]
-        value = value + sum(thread_map(remainder, pair, n))
+        value = value + _total(thread_map(remainder, pair, n))
     return Traces(value, count, error)
+
+
+def _total(parts: Iterable[Array]) -> Array:
+    return reduce(np.add, parts)
 
 
 class _Polynomial:
@@ -125,10 +129,10 @@ class _Polynomial:
 
         def part(starts: range) -> Array:
             columns = (sparse.eye_array(n, min(width, n - s), k=-s, format="csr") for s in starts)
-            return sum(statistic(block, self) for block in columns)
+            return _total(statistic(block, self) for block in columns)
 
         starts = range(0, n, width)
-        return sum(thread_map(part, [starts[::2], starts[1::2]], n))
+        return _total(thread_map(part, [starts[::2], starts[1::2]], n))
 
 
 def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[_Polynomial, int, float]:
@@ -145,7 +149,8 @@ def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[_Polynomial,
     target, r = np.linalg.qr(lags(solve(power)))
     whiten, target = np.linalg.inv(r), target.ravel()
     most = min(max(64, 2**26 // n), n - 1)
-    reach, columns, plans = spread[spaced_rows(n)], [], []
+    reach, columns = spread[spaced_rows(n)], []
+    plans: list[tuple[tuple[float, float], _Polynomial, int, float]] = []
     for _ in range(_MAX_DEGREE + 1):
         fill = max(reach.nnz / reach.shape[0], 1)
         if plans and fill * n > _MAX_SPARSE_WORK:

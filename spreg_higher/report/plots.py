@@ -67,9 +67,8 @@ def choropleth(values: pd.Series, geometry: Any, title: str, ax: Any, **style: A
         if len(frame) != len(values) or not (
             is_same or counts(frame.index) or counts(values.index)
         ):
-            raise InputError(
-                f"geometry must be indexed by the model's units, such as {listing(values.index[:3])}."
-            )
+            examples = listing(values.index[:3])
+            raise InputError(f"geometry must be indexed by the model's units, such as {examples}.")
         found = np.arange(len(frame))
     column = np.full(len(frame), np.nan)
     column[found] = values.to_numpy()

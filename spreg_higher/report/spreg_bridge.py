@@ -74,7 +74,6 @@ class Regression:
     residuals: Array
     regressors: Array
     instruments: Array | None
-    exogenous: int
     is_robust: bool
 
 
@@ -89,6 +88,5 @@ def regression_arrays(model: Any) -> Regression:
         np.asarray(model.u, dtype=float),
         np.asarray(getattr(model, "z", model.x), dtype=float),
         None if kind == "OLS" else np.asarray(model.h, dtype=float),
-        model.x.shape[1],
         getattr(model, "robust", None) in ("white", "hac"),
     )

@@ -165,9 +165,8 @@ def _latex(blocks: Blocks, legend: str) -> str:
 
     count = len(blocks[0][0])
     lines = [rf"\begin{{tabular}}{{l{'c' * (count - 1)}}}"]
-    for block, rule, write in zip(
-        blocks, (r"\toprule", r"\midrule", r"\midrule"), (escape.latex, number, escape.latex)
-    ):
+    for block, rule in zip(blocks, (r"\toprule", r"\midrule", r"\midrule")):
+        write: Callable[[str], str] = number if block is blocks[1] else escape.latex
         lines.append(rule)
         lines += [" & ".join([escape.latex(r[0]), *map(write, r[1:])]) + r" \\" for r in block]
     note = rf"\multicolumn{{{count}}}{{l}}{{\footnotesize {escape.latex(legend)}}} \\"
