@@ -46,13 +46,7 @@ def fit_best(problem: Problem, standardised: Array, method: str, errors: str) ->
     step("simple GMM")
     result = model.fixed_moments(standardised, optimal=method == "optimal", final=method != "best")
     if method == "best":
-        for _ in range(_MOST_REBUILDS):
-            step("best GMM")
-            start = result.parameters
-            result = model.best_moments(start)
-            moved = (result.parameters - start)[: len(problem.lag)]
-            if np.abs(moved) @ model.stability.scales <= _SETTLED:
-                break
+        result = _settle(model, result)
 
     values, jacobian = result.moments(result.parameters)
     residuals = model.residuals(result.parameters)
@@ -71,6 +65,21 @@ def fit_best(problem: Problem, standardised: Array, method: str, errors: str) ->
         notes=rank_notes(result.root) + result.notes,
         doubts=result.doubts,
     )
+
+
+def _settle(model: "_Model", result: _Step) -> _Step:
+    """Take the best step, and again from its result while rho moves far but less each time."""
+    lags, last = len(model.stability), np.inf
+    for _ in range(_MOST_REBUILDS):
+        step("best GMM")
+        following = model.best_moments(result.parameters)
+        move = np.abs(following.parameters - result.parameters)[:lags] @ model.stability.scales
+        if move >= last:  # the steps are wandering, as they can when rho is weakly identified
+            break
+        result, last = following, move
+        if move <= _SETTLED:
+            break
+    return result
 
 
 class _Model:

@@ -119,7 +119,7 @@ def average_impacts(fitted: Fitted) -> pd.DataFrame:
     def table(direct: Array) -> pd.DataFrame:
         """Apply the delta method. A multiplier's rows are its level and its slope in each rho."""
         size = len(fitted.fit.delta)
-        rows: dict[str, list[float]] = {}
+        rows: dict[str, list[Any]] = {}
         for name, places in effects.variables.items():
             coefficients, rows[name] = effects.coefficients(name), []
             for multiplier in (direct, total - direct, total):

@@ -73,7 +73,10 @@ def choropleth(values: pd.Series, geometry: Any, title: str, ax: Any, **style: A
     column = np.full(len(frame), np.nan)
     column[found] = values.to_numpy()
 
-    ax, options = _axes(ax), {"legend": True, "cmap": "viridis", "markersize": 10}
+    ax, options = (
+        _axes(ax),
+        {"legend": True, "cmap": "viridis", "markersize": np.clip(1e4 / len(frame), 1, 40)},
+    )
     if values.min() < 0 < values.max():
         reach = values.abs().max()
         options |= {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}

@@ -102,10 +102,16 @@ def _coefficients(model: Any) -> pd.DataFrame:
 
 
 def _section(models: list[Any]) -> Callable[[str], int]:
-    """Order the rows: regressors, lags of y, lambda, theta, variances."""
+    """Order the rows: the constant, regressors, lags of y, lambda, theta, variances."""
     outcomes = "|".join(re.escape(str(model.name_y)) for model in models)
-    patterns = (f".+_({outcomes})", "lambda(_.+)?", "theta(_.+)?", "sigma2(_.+)?")
-    return lambda name: next((i + 1 for i, p in enumerate(patterns) if re.fullmatch(p, name)), 0)
+    ranks = {
+        "CONSTANT": -1,
+        f".+_({outcomes})": 1,
+        "lambda(_.+)?": 2,
+        "theta(_.+)?": 3,
+        "sigma2.*": 4,
+    }
+    return lambda name: next((rank for p, rank in ranks.items() if re.fullmatch(p, name)), 0)
 
 
 def _cells(table: pd.DataFrame, name: str, digits: int, stars: bool) -> tuple[str, str]:
