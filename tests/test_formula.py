@@ -1,3 +1,4 @@
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,9 +94,31 @@ def test_prediction_keeps_the_fitted_coding():
         ("price ~ x1 ~ x2", "Expected a formula"),
         ("price ~ x1 +", "Cannot evaluate"),
         ("district ~ x1", "one numeric column"),
-        ("price ~ x1 | x2", "'|'"),
+        ("price ~ x1 | x2", "separated"),
+        ("price ~ C(pd.cut(x1, [-1, 0, 9]))", "Missing values in .* rows of"),
+        ("price ~ C(district, Treatment('z'))", "Cannot evaluate"),
     ],
 )
 def test_bad_formulas(formula, message):
     with pytest.raises(InputError, match=message):
         fit(formula)
+
+
+@allow_doubts
+def test_gaps_are_found_before_transforms_unless_filled():
+    data = DATA.assign(x1=DATA.x1.mask(DATA.index < 3))
+    assert fit("np.log(price) ~ scale(x1) + x2", data, missing="drop").n == 197
+    assert fit("np.log(price) ~ I(x1.fillna(0)) + x2", data).n == 200
+
+
+def test_a_series_of_the_callers_keeps_to_its_rows():
+    outside = DATA.x2.sort_values()  # noqa: F841
+    model = GM_Combo_HigherOrder.from_formula("np.log(price) ~ x1 + outside", DATA, W)
+    same_model(model, fit("np.log(price) ~ x1 + x2"))
+
+
+@allow_doubts
+def test_pandas_methods_work_on_a_geodataframe():
+    frame = geopandas.GeoDataFrame(DATA, geometry=geopandas.points_from_xy(DATA.x1, DATA.x2))
+    assert fit("np.log(price) ~ x1 + C(pd.qcut(x2, 3)) + C(district.str.upper())", frame).k == 9
+    assert fit("np.log(price) ~ 0 + [police ~ q1 + q2]", frame).name_x == []

@@ -164,6 +164,7 @@ def test_group_labels_may_come_in_any_form():
         frame.county.astype("category"),
         county.sort_index(),
         dict(county),
+        county.sort_index().to_frame(),
         mixed,
     ):
         model = GM_Hierarchical_ARMA(

@@ -109,8 +109,10 @@ def test_moran_test_aligns_further_weights():
     model = GM_Lag_HigherOrder(frame.y, frame[["x1", "x2"]], w=graphs, missing="drop")
     backwards = [labelled(m[::-1][:, ::-1], ids[::-1]) for m in W]
     close(moran_test(model, backwards).stat, moran_test(model).stat)
+    model = GM_Lag_HigherOrder(frame.y.fillna(0), frame[["x1", "x2"]], w=graphs)
+    close(moran_test(model, W).stat, moran_test(model).stat)  # the links show W's order
     with pytest.raises(InputError, match="could follow either"):
-        moran_test(model, W)
+        moran_test(model, bands(400, [4], seed=1))
 
 
 @allow_doubts

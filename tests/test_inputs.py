@@ -251,6 +251,8 @@ def spoiled(value):
         ({"w": spoiled(np.nan)}, "missing or infinite weights"),
         ({"w": [W[0], W[0]]}, r"w\[1\] is the same matrix as.* w\[0\]"),
         ({"w_error": [*W, W[0] + 2 * W[1]]}, r"w_error\[2\] is a combination of w_error\[0\]"),
+        ({"yend": [labelled(W[0], IDS)]}, "Pass those by name"),
+        ({"y": D.y.set_axis(IDS), "x": D.x.iloc[SHUFFLE]}, "indexes of y and x differ"),
         ({"x": None}, "Too few instruments"),
         ({"yend": D.y**2}, "yend was given without q"),
         ({"q": D.y**2}, "q was given without yend"),

@@ -44,7 +44,39 @@ def test_any_row_order_and_any_kind_of_period(period):
     assert model.t == T and model.n_units == N and model.predict().index.equals(frame.index)
 
 
-@pytest.mark.parametrize("levels", [["unit", "year"], ["year", "unit"], "unit"])
+def test_an_index_that_says_too_little_warns():
+    frame = LONG.set_index("unit")
+    same_model(GM_Panel_HigherOrder(frame.y, frame[X], GRAPH), BASE)
+    frame = frame.sort_values(["unit", "year"])
+    with pytest.warns(SpregHigherWarning, match="taken to be in time order"):
+        same_model(GM_Panel_HigherOrder(frame.y, frame[X], GRAPH), BASE)
+    frame = LONG.sample(frac=1, random_state=0)
+    with pytest.warns(SpregHigherWarning) as caught:
+        GM_Panel_HigherOrder(frame.y, frame[X], W)
+    assert "index looks shuffled" in str(caught[0].message)
+
+
+def test_new_data_are_matched_by_unit_and_time():
+    model = GM_Panel_HigherOrder.from_formula("y ~ x1 + x2", LONG, GRAPH, unit="unit", time="year")
+    other = LONG.sort_values("x1", ignore_index=True)
+    for fitted in (model, fit(LONG)):
+        for data in (other, other.set_index(["year", "unit"])):
+            close(fitted.predict(data), fitted.predict()[LONG.x1.argsort()])
+            assert fitted.predict(data).index.equals(data.index)
+    with pytest.raises(InputError, match="each fitted"):
+        model.predict(other.assign(year=other.year + 1))
+
+
+def test_wide_columns_from_a_pivot_are_named_and_checked():
+    wide = LONG.pivot(index="unit", columns="year")
+    model = GM_Panel_HigherOrder(wide.y, wide[X], GRAPH, time_effects=True)
+    assert model.name_z[1:3] == X and list(model.period_effects.index) == [1990, 2000, 2010]
+    for x in (wide.x1.iloc[:, ::-1], wide[X].swaplevel(axis=1).sort_index(axis=1)):
+        with pytest.raises(InputError, match="out of order"):
+            GM_Panel_HigherOrder(wide.y, x, GRAPH)
+
+
+@pytest.mark.parametrize("levels", [["unit", "year"], ["year", "unit"]])
 def test_an_index_may_carry_the_layout(levels):
     frame = LONG.sort_values(["unit", "year"]).set_index(levels)
     same_model(GM_Panel_HigherOrder(frame.y, frame[X], GRAPH), BASE)

@@ -99,7 +99,7 @@ def test_changed_data_are_matched_and_checked():
     d = simulate.sarar(labelled(w, ids), 0.4)
     yend, q = with_endogenous(d)
     model = GM_Lag_HigherOrder(d.y, d.x, yend, q, d.w)
-    close(model.predict(d.x[::-1]), model.predict())
+    pd.testing.assert_series_equal(model.predict(d.x[::-1]), model.predict()[::-1])
     close((model.predict(yend=yend + 1) - model.predict()).mean(), model.impacts().total["police"])
     with pytest.raises(InputError, match="needs the columns x1, x2"):
         model.predict(d.x.rename(columns={"x1": "other"}))

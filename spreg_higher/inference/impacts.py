@@ -4,7 +4,7 @@ A change in one variable moves y by S^-1 (beta I + sum theta_j K_j), where S = I
 and the K_j are the powers of weights matrices in that variable's SLX terms.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -190,17 +190,24 @@ def spillover(fitted: Fitted, variable: str, units: Any, size: Any) -> pd.Series
     labels = pd.Index(units if pd.api.types.is_list_like(units) else [units], tupleize_cols=False)
     if labels.dtype == bool or not labels.is_unique or not len(labels):
         raise InputError("units must be distinct labels; for a mask, pass data.index[mask].")
-    for known in (sample.units, sample.ids):
-        if known.is_unique and (places := locate(labels, known)).min() >= 0:
-            break
-    else:
+    # Exact labels first, so that "5" is a GAL file's id before it is the data's row 5.
+    known = [ids for ids in (sample.units, sample.ids) if ids.is_unique]
+    found = [ids.get_indexer(labels) for ids in known] + [locate(labels, ids) for ids in known]
+    if (places := next((p for p in found if p.min() >= 0), None)) is None:
         raise InputError(
             f"units must be labels of the model's units, such as {listing(sample.units[:3])}; "
             f"got {listing(labels)}."
         )
-    if np.ndim(size) and np.shape(size) != labels.shape:
+    if isinstance(size, Mapping | pd.Series):
+        size = pd.Series(size).reindex(labels)
+    sizes = np.asarray(size)
+    if (
+        sizes.shape not in ((), labels.shape)
+        or sizes.dtype.kind not in "iuf"
+        or np.isnan(sizes).any()
+    ):
         raise InputError(f"size must be one number, or one for each of the {len(labels)} units.")
     shock = np.zeros(effects.units)
-    shock[places] = size
+    shock[places] = sizes
     change = effects.spatial.solve(effects.spread(shock) @ effects.coefficients(variable))
     return sample.by_unit({"change": change})["change"]

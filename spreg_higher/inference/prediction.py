@@ -76,10 +76,8 @@ def _precision_diagonal(fitted: Fitted, spatial: Filter) -> Array:
     return diagonal
 
 
-def predict_new(fitted: Fitted, kind: str, joint: Sample) -> Array:
-    """Predict the rows of ``joint`` that follow the fitted ones, in their order."""
-    order = np.argsort(joint.rows[:, 0])
-    old, new = np.split(order, [len(fitted.problem.y)])
+def predict_new(fitted: Fitted, kind: str, joint: Sample, new: Array) -> Array:
+    """Predict the units ``new`` of a larger map, whose other units are the fitted ones."""
     trend = _regression(fitted, joint, joint.values)[:, 0]
     if kind == "trend":
         return trend[new]
@@ -92,8 +90,8 @@ def predict_new(fitted: Fitted, kind: str, joint: Sample) -> Array:
     if kind == "reduced":
         return mean[new]
     # The new errors that make the innovations smallest: -Q_nn^-1 Q_no r_o.
-    known = np.zeros(len(mean))
-    known[old] = joint.values["y"][old, 0, 0] - mean[old]
+    known = joint.values["y"][:, 0, 0] - mean
+    known[new] = 0
     columns = product(errors.matrix(len(mean)), spatial.matrix(len(mean))[:, new])
     gram, target = columns.T @ columns, columns.T @ errors.apply(spatial.apply(known))
     if is_dense(gram) or len(new) == 1:

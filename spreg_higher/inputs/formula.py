@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
+from formulaic import ModelMatrix, ModelSpec, model_matrix
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from ..errors import InputError
+from ..errors import InputError, listing
+from .labels import match
 from .tables import missing_error
 
 # A bracket that starts a term and holds a tilde; x[0] or C(x, levels=[1, 2]) does neither.
 _ENDOGENOUS = re.compile(
     r"(?<=[~+])\s*\[((?:[^\[\]~]|\[[^\[\]]*\])*)~((?:[^\[\]~]|\[[^\[\]]*\])*)\]"
 )
+# A name in backticks, or a bare one that is no function, keyword, attribute or string.
+_VARIABLE = re.compile(r"(?:`([^`]+)`|(?<![\w.'\"])([^\W\d]\w*)\b(?!\(|=[^=]))(\.fillna)?")
+_ODD = ("datetime", "geometry")
 
 
 def read_formula(
@@ -39,52 +43,70 @@ def read_formula(
     if blocks:
         sides["yend"], sides["q"] = (" + ".join(parts) for parts in zip(*blocks))
 
-    context = {"np": np, **context}
-    try:
-        parts = {role: Formula(text) for role, text in sides.items()}
-        columns = [
-            c for c in data.columns if any(c in p.required_variables for p in parts.values())
-        ]
-        complete = _complete_rows(data[columns], missing)
-        frame = pd.DataFrame(data).reset_index(drop=True)[complete]
-        matrices = {
-            role: part.get_model_matrix(frame, context=context, na_action="ignore")
-            for role, part in parts.items()
-        }
-    except FormulaicError as error:
-        raise InputError(f"Cannot evaluate the formula {formula!r}: {error}") from error
-    if not all(isinstance(matrix, pd.DataFrame) for matrix in matrices.values()):
-        raise InputError(f"A formula cannot have parts separated by '|'; got {formula!r}.")
-    frames = {role: _restored(matrix, complete, data.index) for role, matrix in matrices.items()}
+    frames, recipes, has_constant = {}, {}, False
+    frame = _usable_rows(data, formula, context, missing)
+    for role, text in sides.items():
+        frames[role], matrix = _build(text, frame, data.index, context, missing)
+        if role in ("x", "yend"):
+            recipes[role] = matrix.model_spec
+        has_constant |= role == "x" and "Intercept" in matrix.model_spec.column_names
     if frames["y"].shape[1] != 1:
         raise InputError(f"The left of a formula must be one numeric column; got {left.strip()!r}.")
-    recipes = {role: m.model_spec for role, m in matrices.items() if role in ("x", "yend")}
-    return frames, "Intercept" in matrices["x"].columns, recipes
-
-
-def _complete_rows(used: pd.DataFrame, missing: str) -> np.ndarray:
-    """Find missing values first: formulaic would code a missing category as the base one."""
-    gaps = used.isna()
-    if missing != "drop" and gaps.any(axis=None):
-        raise missing_error([f"{name!r} ({n:,})" for name, n in gaps.sum().items() if n])
-    return ~gaps.any(axis=1).to_numpy()
-
-
-def _restored(matrix: Any, complete: np.ndarray, index: pd.Index) -> pd.DataFrame:
-    """Put incomplete rows back as NaN, so that they are handled in the one usual place."""
-    values = pd.DataFrame(matrix.__wrapped__).drop(columns="Intercept", errors="ignore")
-    return values.set_axis(np.flatnonzero(complete)).reindex(range(len(index))).set_axis(index)
+    return frames, has_constant, recipes
 
 
 def apply_recipe(recipe: ModelSpec, data: pd.DataFrame, context: Mapping[str, Any]) -> pd.DataFrame:
     """Build the same columns from new data, with the fitted categories, centres and scales."""
-    used = [column for column in data.columns if column in recipe.required_variables]
-    complete = _complete_rows(data[used], "drop")
-    frame = pd.DataFrame(data).reset_index(drop=True)[complete]
+    frame = _usable_rows(data, str(recipe.formula), context, "drop")
+    return _build(recipe, frame, data.index, context, "drop")[0]
+
+
+def _usable_rows(
+    data: pd.DataFrame, formula: str, context: Mapping[str, Any], missing: str
+) -> pd.DataFrame:
+    """Return the rows, numbered from zero, in which every variable of the formula is present.
+
+    Gaps are found before any transform, since one would make all of ``center(x)`` missing.
+    """
+    words = _VARIABLE.findall(formula)
+    frame = pd.DataFrame(data).reset_index(drop=True)  # formulaic treats subclasses differently
+    for name in dict.fromkeys(quoted or bare for quoted, bare, _ in words):
+        # A column of the caller's joins the frame, so that it keeps to its rows.
+        outside = None if name in data else context.get(name)
+        if isinstance(outside, pd.Series):
+            order = None
+            if not outside.index.equals(data.index):
+                order = match(outside.index, data.index, "ids", (name, "data"))
+            frame[name] = outside.array if order is None else outside.array[order]
+        elif isinstance(outside, np.ndarray) and outside.shape == (len(data),):
+            frame[name] = outside
+    names = dict.fromkeys(quoted or bare for quoted, bare, filled in words if not filled)
+    gaps = frame[[name for name in names if name in frame]].isna()
+    if missing != "drop" and gaps.any(axis=None):
+        raise missing_error([f"{name!r} ({n:,})" for name, n in gaps.sum().items() if n])
+    return frame[~gaps.any(axis=1)]
+
+
+def _build(
+    spec: Any, frame: pd.DataFrame, index: pd.Index, context: Mapping[str, Any], missing: str
+) -> tuple[pd.DataFrame, Any]:
+    """Return the columns, with NaN in the rows left out, and formulaic's own matrix."""
+    text = spec if isinstance(spec, str) else str(spec.formula)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)  # an unseen category
-            matrix = recipe.get_model_matrix(frame, context={"np": np, **context})
-    except (FormulaicError, DataMismatchWarning) as error:
-        raise InputError(f"Cannot apply the formula to the new data: {error}") from error
-    return _restored(matrix, complete, data.index)
+            matrix = model_matrix(spec, frame, context={"np": np, **context})
+    except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
+        where = "the data" if isinstance(spec, str) else "the new data"
+        odd = [repr(c) for c in frame if str(c) in text and frame[c].dtype.name.startswith(_ODD)]
+        hint = f" Columns {listing(odd)} hold dates or geometries, not numbers." if odd else ""
+        cause = re.sub(r"\x1b\[[\d;]*m", "", str(error))  # without its terminal colours
+        raise InputError(f"Cannot evaluate {text.strip()!r} on {where}: {cause}{hint}") from error
+    if not isinstance(matrix, ModelMatrix):
+        raise InputError(f"A formula cannot have parts separated by '|'; got {text.strip()!r}.")
+    if not matrix.model_spec.column_names:
+        return pd.DataFrame(index=index), matrix
+    if missing != "drop" and len(matrix) < len(frame):
+        raise missing_error([f"{len(frame) - len(matrix):,} rows of {text.strip()!r}"])
+    values = pd.DataFrame(matrix.__wrapped__).drop(columns="Intercept", errors="ignore")
+    return values.reindex(range(len(index))).set_axis(index), matrix

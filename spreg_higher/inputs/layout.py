@@ -1,6 +1,5 @@
 """Which row of the data is which unit of the weights, in which period."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..operators.matrices import Array
 from .labels import canonical, counts, differences, is_identity, locate, match
-from .tables import Table, default_names
+from .tables import Table
 from .weights import Atlas
 
 _SIDES = ("the data", "the weights")
@@ -59,36 +58,6 @@ def _require_one_order(order: Array | None, atlas: Atlas, align: str) -> None:
         )
 
 
-def is_wide(tables: dict[str, Table]) -> bool:
-    return tables["y"].values.shape[1] > 1
-
-
-def lengthen(table: Table, periods: int, role: str) -> Table:
-    """Turn spreg's wide form, T columns a variable, into period after period."""
-    units, columns = table.values.shape
-    if columns % periods:
-        raise InputError(
-            f"y has {periods} columns, so the panel is in wide form and {role} needs {periods} "
-            f"columns a variable; it has {columns}."
-        )
-    values = (
-        table.values.reshape(units, -1, periods).transpose(2, 0, 1).reshape(units * periods, -1)
-    )
-    names = default_names(role, columns // periods)
-    if table.is_named:
-        stems = [re.sub(r"\d", "", name).strip("_") for name in table.names]
-        blocks = [stems[i : i + periods] for i in range(0, columns, periods)]
-        if len(blocks) > 1 and len(set(blocks[0])) > 1 and stems == stems[: len(blocks)] * periods:
-            raise InputError(
-                f"The columns of {role} run period by period ({listing(table.names, most=4)}). "
-                "Wide form needs all periods of the first variable, then all of the second."
-            )
-        names = [block[0] for block in blocks]
-        if len(set(names)) < len(names) or not all(names):
-            names = table.names[::periods]
-    return Table(values, names, None, table.is_named)
-
-
 def wide(
     index: pd.Index | None, length: int, periods: pd.Index, atlas: Atlas, align: str
 ) -> Layout:
@@ -113,7 +82,14 @@ def long(
     elif index is not None and align != "position" and index.nunique() == atlas.size:
         # The index repeats the units' ids, and each unit's rows are in time order.
         codes = pd.Series(pd.factorize(index)[0])
-        unit, time = index, pd.Index(codes.groupby(codes).cumcount())
+        layout = _labelled(index, pd.Index(codes.groupby(codes).cumcount()), index, atlas, align)
+        if (layout.rows // atlas.size != np.arange(len(layout.periods))).any():
+            doubt = (
+                "The index names the units but not the periods, so each unit's rows were taken "
+                "to be in time order. If they may not be, pass unit= and time=."
+            )
+            return replace(layout, doubts=(*layout.doubts, doubt))
+        return layout
     elif length % atlas.size:
         raise InputError(
             f"The data have {length:,} rows, which is not a multiple of the weights' "
@@ -124,8 +100,22 @@ def long(
         periods = pd.RangeIndex(length // atlas.size)
         rows = layout.rows + atlas.size * np.arange(len(periods))
         index = pd.RangeIndex(length) if index is None else index
-        return replace(layout, rows=rows, periods=periods, index=index, is_assumed=True)
+        doubts = []
+        if align == "auto" and _is_scrambled(index, atlas.size):
+            doubts.append(
+                "The rows were read period after period, but their index looks shuffled. Pass "
+                'unit= and time=, or align="position" if the order is right.'
+            )
+        return Layout(rows, layout.units, periods, index, False, True, tuple(doubts))
     return _labelled(unit, time, index, atlas, align)
+
+
+def _is_scrambled(index: pd.Index, units: int) -> bool:
+    """Sorting or stacking a panel leaves its old row numbers in a regular pattern."""
+    if index.is_monotonic_increasing or not pd.api.types.is_integer_dtype(index):
+        return False
+    steps = np.diff(index.to_numpy().reshape(-1, units), axis=0)
+    return bool((steps != steps[:, :1]).mean() > 0.5)
 
 
 def per_row(values: Any, name: str, index: pd.Index | None, length: int) -> pd.Index:
@@ -233,20 +223,21 @@ def require_balance(layout: Layout) -> None:
         )
 
 
-def looks_unit_by_unit(columns: list[Array], units: int) -> bool:
-    """Say whether unlabelled rows seem to run unit after unit, not period after period."""
+def looks_unit_by_unit(tables: dict[str, Table], units: int) -> bool:
+    """Say whether y and some regressor seem to run unit after unit, not period after period."""
 
     def persistence(panel: Array) -> float:
         """The correlation between two rows of one unit."""
         periods, total = panel.shape[1], panel.var()
         return (periods * panel.mean(axis=1).var() / total - 1) / (periods - 1) if total else 0.0
 
-    for column in columns:
+    def is_suspect(column: Array) -> bool:
         by_period = column.reshape(-1, units)
         centred = by_period - by_period.mean(axis=1, keepdims=True)
-        if persistence(centred.T) > 0.5 or persistence(centred.reshape(units, -1)) < 0.7:
-            return False
-    return True
+        return persistence(centred.reshape(units, -1)) > 0.7 and persistence(centred.T) < 0.5
+
+    regressors = tables["x"].values.T if "x" in tables else ()
+    return is_suspect(tables["y"].values[:, 0]) and any(map(is_suspect, regressors))
 
 
 def read_groups(
@@ -256,8 +247,11 @@ def read_groups(
     units, length = len(layout.rows), len(layout.index)
     if isinstance(groups, Mapping):
         groups = pd.Series(list(groups.values()), pd.Index(list(groups), tupleize_cols=False))
+    if isinstance(groups, pd.DataFrame) and groups.shape[1] == 1:
+        groups = groups.iloc[:, 0]
     size = -1 if isinstance(groups, str) or not hasattr(groups, "__len__") else len(groups)
-    if size == units:
+    is_column = size == length and isinstance(groups, pd.Series) and groups.index.equals(index)
+    if size == units and not is_column:
         labels = per_row(groups, "groups", None, units)
         listed = np.argsort(np.argsort(layout.rows.max(axis=1)))  # each unit's place in the data
         if isinstance(groups, pd.Series):

@@ -24,7 +24,7 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
 
 def whole(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r:.40}.")
     return int(value)
 
 
@@ -67,6 +67,8 @@ def read_options(given: dict[str, Any], own: Collection[str] = ()) -> Options:
     """Check the shared keywords. ``own`` are the class's others, for suggestions."""
     given = dict(given)
     given.pop("name_regimes", None)
+    if not given.get("add_wy"):  # spreg.GMM_Error's
+        given.pop("add_wy", None)
     if given.pop("regimes", None) is not None:
         raise InputError(
             "regimes is not supported. Interact the regressors with regime dummies, or fit "
@@ -76,6 +78,8 @@ def read_options(given: dict[str, Any], own: Collection[str] = ()) -> Options:
     for name in given.keys() - set(known):
         close = get_close_matches(name, [*known, *own], 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
+        if name == "add_wy":
+            hint = " For a lag of y, use GM_Combo_HigherOrder."
         raise UnknownKeywordError(f"Unknown keyword {name!r}.{hint}")
     for name in ("constant", "vm", "latex", "hard_bound", "progress", "spat_diag"):
         if name in given:

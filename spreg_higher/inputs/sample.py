@@ -24,9 +24,10 @@ from ..operators.matrices import (
 from ..operators.resources import one_blas_thread, thread_map
 from ..progress import step
 from . import layout as layouts
-from .labels import counts, locate
+from . import wide
+from .labels import counts
 from .options import Options
-from .tables import Table, missing_rows, read_table, share_rows
+from .tables import missing_rows, read_table, share_rows
 from .weights import Weights, check_kernel, check_weights, map_matrices, read_weights
 
 
@@ -36,7 +37,7 @@ class Sample:
 
     values: dict[str, Array]  # "y", "x", "yend" and "q"
     names: dict[str, list[str]]
-    named: tuple[str, ...]  # the roles whose names are the data's own column names
+    columns: dict[str, list[str]]  # the data's own column names, for the roles that had any
     weights: dict[str, Weights]  # by argument name
     rows: Array  # (N, T): the place of each cell among the user's kept rows
     index: pd.Index  # labels of the kept rows, in the user's order
@@ -44,7 +45,9 @@ class Sample:
     units: pd.Index  # the data's label for each unit
     ids: pd.Index  # the weights' id for each unit where they have real ones, else the same
     places: Array  # each unit's place in the order of the weights as given
-    map_size: int  # the number of units in those weights
+    map_units: pd.Index  # the data's label for every unit of those weights, dropped ones too
+    is_labelled: bool  # whether ``units`` are the user's labels, and not made up
+    keys: tuple[Any, ...]  # the names of the Series given as unit and time, if any
     periods: pd.Index
     groups: Array | None = None
     group_labels: pd.Index | None = None
@@ -56,6 +59,11 @@ class Sample:
         matrices = (m for weights in self.weights.values() for m in weights.matrices)
         is_heavy = any(is_dense(m) and len(m) > 1000 for m in matrices) or len(self.names["x"]) > 50
         return nullcontext() if is_heavy else one_blas_thread
+
+    @property
+    def follows_weights(self) -> bool:
+        """Whether the data list the units in the order of the weights."""
+        return np.array_equal(np.argsort(self.places), np.argsort(self.rows.min(axis=1)))
 
     def to_rows(self, values: Array) -> Array:
         """Turn an (N, T) or (N, T, k) array into a column or columns in the user's row order."""
@@ -83,13 +91,16 @@ def read_sample(
     tables, index = share_rows(tables, options.align)
     atlas = read_weights(weights, options.align)
     length = len(tables["y"].values)
-    if layouts.is_wide(tables):
+    columns = {role: table.names for role, table in tables.items() if table.is_named}
+    if wide.is_wide(tables):
         if panel is None or panel["unit"] is not None or panel["time"] is not None:
             raise InputError(f"y must be one column; got {listing(tables['y'].names)}.")
-        y = tables["y"]
-        periods = pd.Index(y.names) if y.is_named else pd.RangeIndex(len(y.names))
+        periods = wide.periods_of(tables)
         layout = layouts.wide(index, length, periods, atlas, options.align)
-        tables = {role: _lengthen(t, len(periods), role, options) for role, t in tables.items()}
+        tables = {
+            role: wide.lengthen(table, len(periods), role, getattr(options, f"name_{role}"))
+            for role, table in tables.items()
+        }
     else:
         tables = {r: t.renamed(getattr(options, f"name_{r}"), r) for r, t in tables.items()}
         if panel is None:
@@ -108,13 +119,13 @@ def read_sample(
     if len(places) < 3:
         raise InputError(f"Only {len(places)} units have complete data.")
     if len(places) < atlas.size:
-        arguments = map_matrices(lambda matrix: _subset(matrix, places), arguments)
+        arguments = map_matrices(lambda matrix: subset(matrix, places), arguments)
         doubts.append(
             f"{atlas.size - len(places):,} of {atlas.size:,} units had missing values and were "
             f"dropped: {listing(ids[~complete], atlas.size - len(places))}. Matrices that were "
             "row-standardised were standardised again."
         )
-    elif layout.is_assumed and _looks_transposed(tables, atlas.size):
+    elif layout.is_assumed and layouts.looks_unit_by_unit(tables, atlas.size):
         doubts.append(
             "The rows were read period after period, but they look sorted unit after unit. If "
             "they are, pass unit= and time=, or the result is wrong."
@@ -141,6 +152,7 @@ def read_sample(
         kept = np.zeros(len(labels), bool)
         kept[rows] = True
         rows, labels = (np.cumsum(kept) - 1)[rows], labels[kept]
+    keys = tuple(getattr((panel or {}).get(key), "name", None) for key in ("unit", "time"))
     groups = group_labels = None
     if panel is not None and panel.get("groups") is not None:
         given = layouts.read_groups(panel["groups"], layout, index, atlas.ids)
@@ -148,9 +160,7 @@ def read_sample(
     return Sample(
         values=values,
         names=names,
-        named=tuple(
-            r for r, t in tables.items() if t.is_named and getattr(options, f"name_{r}") is None
-        ),
+        columns=columns,
         weights=arguments | kernel,
         rows=rows,
         index=labels,
@@ -158,7 +168,9 @@ def read_sample(
         units=layout.units[places],
         ids=ids,
         places=places,
-        map_size=atlas.size,
+        map_units=layout.units,
+        is_labelled=index is not None or layout.by_id or not counts(layout.units),
+        keys=() if None in keys else keys,
         periods=layout.periods,
         groups=groups,
         group_labels=group_labels,
@@ -167,49 +179,16 @@ def read_sample(
     )
 
 
-def read_more_weights(sample: Sample, w: Any) -> Weights:
-    """Bring further matrices, for all the units or just those kept, to a sample's order."""
-    atlas = read_weights({"w": w}, "auto")
-    units = np.array([-1]) if atlas.ids is None else locate(sample.ids, atlas.ids)
-    is_whole = atlas.size == sample.map_size
-    if (units < 0).any() or (counts(atlas.ids) and not is_whole):
-        if not (counts(atlas.ids) or counts(sample.ids)):
-            absent = sample.ids[units < 0]
-            raise InputError(f"w lacks units of the model: {listing(absent, len(absent))}.")
-        if not is_whole and atlas.size != len(sample.ids):
-            raise InputError(f"w has {atlas.size:,} units, but the model has {len(sample.ids):,}.")
-        if (np.argsort(sample.places) != np.argsort(sample.rows[:, 0])).any():
-            raise InputError(
-                "w does not have the model's ids, and the model's data and weights are in "
-                "different orders, so w could follow either. Give it the same ids."
-            )
-        units = sample.places if is_whole else np.argsort(np.argsort(sample.places))
-    arguments = map_matrices(lambda matrix: _subset(matrix, units), atlas.arguments)
-    return check_weights(arguments, sample.ids)["w"]
-
-
-def _lengthen(table: Table, periods: int, role: str, options: Options) -> Table:
-    """Read wide form, whose names may be one a column or one a variable."""
-    names = getattr(options, f"name_{role}")
-    if names is not None and not isinstance(names, str) and len(names) == len(table.names):
-        return layouts.lengthen(table.renamed(names, role), periods, role)
-    return layouts.lengthen(table, periods, role).renamed(names, role)
-
-
-def _looks_transposed(tables: dict[str, Table], units: int) -> bool:
-    columns = [column for table in tables.values() for column in table.values.T[:1]]
-    return len(columns) > 1 and layouts.looks_unit_by_unit(columns[:2], units)
-
-
-def _subset(matrix: Matrix, units: Array) -> Matrix:
+def subset(matrix: Matrix, units: Array) -> Matrix:
+    """Keep these units, in this order, and standardise again if the matrix was standardised."""
     sums = row_sums(matrix)
-    subset = select(matrix, units)
+    part = select(matrix, units)
     if len(units) == len(sums):
-        return subset
+        return part
     # The tolerance admits weights that were stored in single precision or as short decimals.
     is_standardised = np.allclose(sums[sums != 0], 1, rtol=0, atol=1e-5)
     is_kernel = matrix.diagonal().any()
-    return compact(row_standardise(subset) if is_standardised and not is_kernel else subset)
+    return compact(row_standardise(part) if is_standardised and not is_kernel else part)
 
 
 def _islands(arguments: dict[str, Weights], ids: pd.Index, places: Array) -> list[str]:

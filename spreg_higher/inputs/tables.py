@@ -41,6 +41,10 @@ def default_names(role: str, count: int) -> list[str]:
     return [f"{_DEFAULT_NAMES[role]}_{i + 1}" for i in range(count)]
 
 
+def column_name(label: Any) -> str:
+    return "_".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def read_table(data: Any, role: str) -> Table:
     """Read the argument ``role``, which is "y", "x", "yend" or "q"."""
     if isinstance(data, pd.Series | pd.DataFrame):
@@ -53,7 +57,7 @@ def read_table(data: Any, role: str) -> Table:
             names = default_names(role, array.shape[1])
             return Table(array.astype(float, copy=False), names, None, False)
         frame, index, is_named = pd.DataFrame(array), None, False
-    names = [str(c) for c in frame.columns] if is_named else default_names(role, frame.shape[1])
+    names = list(map(column_name, frame)) if is_named else default_names(role, frame.shape[1])
     values = np.empty(frame.shape, order="F")
     for j, name in enumerate(names):
         values[:, j] = _numbers(frame.iloc[:, j], f"Column {name!r} of {role}")
@@ -66,6 +70,10 @@ def _array(data: Any, role: str) -> Array:
             f"{role} must hold the values, not column names; got {data!r:.60}. Pass data[names], "
             "or use from_formula."
         )
+    items = [*data.values()] if isinstance(data, dict) else data
+    first = items[0] if isinstance(items, list | tuple) and items else items
+    if hasattr(first, "neighbors"):
+        raise InputError(f"{role} was given spatial weights. Pass those by name, as w=.")
     if np.ma.isMaskedArray(data):
         data = np.ma.filled(data.astype(float), np.nan)
     try:
@@ -114,7 +122,8 @@ def share_rows(tables: dict[str, Table], align: str) -> tuple[dict[str, Table], 
     lead = next((role for role, i in indexes.items() if not counts(i)), next(iter(indexes)))
     index, tables = indexes[lead], dict(tables)
     for role, other in indexes.items():
-        if align == "position" or other.equals(index) or counts(other) != counts(index):
+        is_plain = counts(other) and not counts(index) and other.is_monotonic_increasing
+        if align == "position" or other.equals(index) or is_plain:
             continue
         is_unique = index.is_unique and other.is_unique
         order = locate(index, other) if is_unique else np.array([-1])

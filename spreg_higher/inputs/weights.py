@@ -15,6 +15,7 @@ from ..errors import InputError, listing
 from ..gmm.basis import independent, upper_factor
 from ..operators.matrices import Array, Matrix, compact, count_nonzero, distinct, is_dense, select
 from ..operators.resources import thread_map
+from .evidence import clearly_best
 from .labels import counts, is_identity, locate, match, require_unique
 
 
@@ -170,7 +171,7 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
     read = {key: (*read_matrix(item, title), title) for key, (item, title) in items.items()}
 
     first, _, first_title = next(iter(read.values()))
-    leaders: dict[bool, tuple[pd.Index, str]] = {}  # the first that counts, and that does not
+    leaders: dict[bool, tuple[pd.Index, str, Matrix]] = {}  # the first of each kind of ids
     matrices, kinds = {}, {}
     for key, (matrix, ids, title) in read.items():
         if matrix.shape != first.shape:
@@ -180,11 +181,21 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
             )
         kinds[title] = kind = None if ids is None else counts(ids)
         if kind is not None:
-            target, name = leaders.setdefault(kind, (ids, title))
+            target, name, leader = leaders.setdefault(kind, (ids, title, matrix))
             is_same = (locate(ids, target) >= 0).all()
             order = match(ids, target, "ids" if is_same else align, (title, name))
             if order is not None and not is_identity(order):
-                matrix = select(matrix, order)
+                # Counts in two orders are usually ids. But libpysal's builders differ in
+                # whether they number the rows afresh, and then the links show it.
+                readings = [order, np.arange(len(order))]
+                if not kind or align == "ids" or clearly_best(leader, matrix, readings) != 1:
+                    matrix = select(matrix, order)
+                elif align == "auto":
+                    raise InputError(
+                        f"{name} and {title} are both labelled 0..{len(order) - 1}, but their "
+                        "links agree by position and not by label. Build both with the same "
+                        'use_index, or pass align="position".'
+                    )
         matrices[key] = matrix
     best = min(leaders, default=None)  # real ids, if any matrix has them
     return Atlas(

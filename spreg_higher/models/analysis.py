@@ -154,7 +154,7 @@ class Analysis(Attributes):
             A row of ``impacts()``.
         units : label or list of labels
             The units that are shocked.
-        size : float or array
+        size : float, array or Series
             The change in the variable, for all of those units or for each.
 
         Returns
@@ -193,14 +193,14 @@ class Analysis(Attributes):
             what the observed outcomes of all other rows say about each row's error.
         w, w_error : weights, optional
             For new units in a cross-section: the fitted matrices, rebuilt to cover old and new
-            units. Without ids, the old units come first.
+            units. Index the new rows by their ids in these, or put them last.
         align : {"auto", "ids", "position"}
             As for the fit.
 
         Returns
         -------
         pandas.Series
-            A value a row; with ``w``, a value a new unit.
+            A value a row, in the order of ``x`` if that has an index.
 
         Examples
         --------
@@ -217,19 +217,21 @@ class Analysis(Attributes):
         given = {role: data for role, data in (("x", x), ("yend", yend)) if data is not None}
         if fitted.recipes and isinstance(x, pd.DataFrame):
             names = caller_names()
-            built = {
-                role: apply_recipe(recipe, x, names) for role, recipe in fitted.recipes.items()
-            }
-            given = built | {role: data for role, data in given.items() if role != "x"}
+            for role, recipe in fitted.recipes.items():
+                if role == "x" or yend is None:
+                    given[role] = apply_recipe(recipe, x, names)
+                    for key in (key for key in sample.keys if key in x and key not in given[role]):
+                        given[role][key] = x[key].array  # so that rows are matched by them
         if w is None and w_error is None:
-            values = prediction.predict(fitted, kind, new_data.read_changed(given, sample, align))
-            return pd.Series(self._rows(values)[:, 0], self.index, name=self.name_y)
+            changed, order, labels = new_data.read_changed(given, sample, align)
+            values = prediction.predict(fitted, kind, changed).ravel()[order]
+            return pd.Series(values, labels, name=self.name_y)
         if fitted.fit.variances:
             raise InputError("New units can be predicted by the cross-section classes only.")
         if w_error is not None and "w_error" not in sample.weights:
             raise InputError("The model was fitted without w_error; pass w alone.")
-        joint, labels = new_data.read_joint(given, {"w": w, "w_error": w_error}, sample, align)
-        return pd.Series(prediction.predict_new(fitted, kind, joint), labels, name=self.name_y)
+        joint, new, labels = new_data.read_joint(given, {"w": w, "w_error": w_error}, sample, align)
+        return pd.Series(prediction.predict_new(fitted, kind, joint, new), labels, name=self.name_y)
 
     def plot(
         self,
@@ -292,11 +294,11 @@ class Analysis(Attributes):
             effects = self.unit_impacts(str(variable))
             effect = choice("effect", effect, list(effects))
             title = f"{effect.title()} effect of {variable} on {self.name_y}"
-            return plots.choropleth(effects[effect], geometry, title, ax, **style)
+            return plots.choropleth(effects[effect], fitted.sample, geometry, title, ax, **style)
         periods = fitted.sample.periods
         place = -1 if period is None else periods.get_indexer([period])[0]
         if period is not None and place < 0:
             raise InputError(f"period must be one of {listing(periods)}; got {period!r}.")
         residuals = fitted.sample.by_unit({"u": fitted.fit.residuals[:, place]})["u"]
         title = f"Residuals of {self.name_y}" + f", {periods[place]}" * (len(periods) > 1)
-        return plots.choropleth(residuals, geometry, title, ax, **style)
+        return plots.choropleth(residuals, fitted.sample, geometry, title, ax, **style)

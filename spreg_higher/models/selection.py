@@ -11,8 +11,8 @@ from ..errors import InputError, SpregHigherWarning, warn
 from ..gmm.basis import orthonormal
 from ..inference.dependence import dependence_test, residual_test
 from ..inference.hypotheses import ChiSquareTest, hausman_test, zero_test
+from ..inputs.new_data import read_more_weights
 from ..inputs.options import between
-from ..inputs.sample import read_more_weights
 from ..inputs.weights import check_weights, read_weights, split
 from ..operators.matrices import distinct
 from ..report.spreg_bridge import is_spreg, regression_arrays

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..inputs.labels import counts, locate
+from ..inputs.sample import Sample
 
 
 def _axes(ax: Any) -> Any:
@@ -56,20 +57,28 @@ def decay(series: Mapping[str, pd.DataFrame], level: float, ax: Any, **style: An
     return ax
 
 
-def choropleth(values: pd.Series, geometry: Any, title: str, ax: Any, **style: Any) -> Any:
+def _shapes_of(units: pd.Index, sample: Sample, shapes: pd.Index) -> Any:
+    """Return each unit's row among the shapes: by label, or by position where that is safe."""
+    if sample.is_labelled and shapes.is_unique and ((found := locate(units, shapes)) >= 0).all():
+        return found
+    if units.equals(shapes) and len(units) == len(sample.map_units):
+        return np.arange(len(units))
+    may_count = not sample.is_labelled or counts(shapes) or counts(sample.map_units)
+    if may_count and sample.follows_weights and len(shapes) == len(sample.map_units):
+        return np.sort(sample.places)
+    raise InputError(
+        f"geometry must be indexed by the model's units, such as {listing(units[:3])}."
+    )
+
+
+def choropleth(
+    values: pd.Series, sample: Sample, geometry: Any, title: str, ax: Any, **style: Any
+) -> Any:
     """Map one value a unit. Values of both signs get a diverging scale centred on zero."""
     if not hasattr(geometry, "geometry"):
         raise InputError("A map needs geometry=: a GeoDataFrame or GeoSeries with a row a unit.")
     frame = geometry.geometry.to_frame()
-    found = locate(values.index, frame.index) if frame.index.is_unique else np.array([-1])
-    if (found < 0).any():
-        is_same = values.index.equals(frame.index)
-        if len(frame) != len(values) or not (
-            is_same or counts(frame.index) or counts(values.index)
-        ):
-            examples = listing(values.index[:3])
-            raise InputError(f"geometry must be indexed by the model's units, such as {examples}.")
-        found = np.arange(len(frame))
+    found = _shapes_of(values.index, sample, frame.index)
     column = np.full(len(frame), np.nan)
     column[found] = values.to_numpy()
 
