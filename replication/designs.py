@@ -43,7 +43,8 @@ PANEL = [
 def cross_section(estimator, n, constellation):
     n, fixed = int(n), np.random.default_rng(2008)
     w = simulate.circle(n, [3, 6, 9])
-    x, sigma2 = 5 * fixed.normal(size=(n, 2)), fixed.uniform(0.2, 1.8, n)
+    x, sigma2 = fixed.normal(size=(n, 2)), fixed.uniform(0.2, 1.8, n)
+    x *= 5 / x.std(axis=0)  # exactly, so that the luck of one draw does not set the precision
     rho, lam = CROSS_SECTION[constellation]
     return {
         "generate": lambda rng: simulate.sarar(

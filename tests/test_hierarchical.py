@@ -78,6 +78,7 @@ def test_the_whole_fit_equals_the_dense_one(fitted):
         lambda v: np.linalg.solve(np.linalg.cholesky(covariance(v)), moments(v)), np.eye(9), p
     )
     weights = dense.inv(covariance(p))
+    p[2:] = dense.gmm(lambda v: moments(np.r_[p[:2], v]), weights, p[2:])
     close(model.betas[3:], p, 1e-5)
 
     b, c, omega = panel.parts(p)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 
 from ..errors import EstimationError
 from ..gmm.covariance import Shocks, allow_for_first_step, j_statistic, optimal_root, sandwich
@@ -123,7 +124,15 @@ def _updated(
         if elsewhere[space.positive][0] > 0:
             rival = minimise_updating(moments, covariance, root, space, elsewhere)
             best = rival if rival.objective < best.objective - _SIGNIFICANT else best
-    return best.parameters, optimal_root(covariance(best.parameters))
+    # Updating rewards large variances, which shrink the weights; so they are fitted once more
+    # with the weights held. The moments are linear in them.
+    parameters, root = best.parameters.copy(), optimal_root(covariance(best.parameters))
+    parameters[space.positive] = 0
+    values, jacobian = moments(parameters)
+    slopes = -root @ jacobian[:, space.positive]
+    lengths = np.linalg.norm(slopes, axis=0)
+    parameters[space.positive] = nnls(slopes / lengths, root @ values)[0] / lengths
+    return parameters, root
 
 
 def invertibility(problem: Problem) -> Stability:
