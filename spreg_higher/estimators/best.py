@@ -102,7 +102,8 @@ class _Model:
         outcomes = np.column_stack((y, z[:, order]))
         explained = x.q.T @ outcomes
         outcomes -= x.q @ explained
-        require_noise(outcomes[:, 0] - outcomes[:, 1:] @ _ols(outcomes[:, 1:], outcomes[:, 0]), y)
+        others = orthonormal(outcomes[:, 1:]).q
+        require_noise(outcomes[:, 0] - others @ (outcomes[:, 0] @ others), y)
         self.scale = float(np.sqrt(np.mean(outcomes[:, 0] ** 2)))
         self.columns = np.hstack((outcomes / self.scale, n**0.5 * x.q))
 
@@ -192,13 +193,6 @@ class _Model:
         root = optimal_root(covariance(shocks))
         parameters = self._minimise(moments, root, start)
         return _Step(parameters, moments, covariance(self._shocks(parameters)), root, notes, doubts)
-
-
-def _ols(x: Array, y: Array) -> Array:
-    basis = orthonormal(x)
-    result = np.zeros(x.shape[1])
-    result[basis.kept] = invert_triangle(basis.r) @ (basis.q.T @ y)
-    return result
 
 
 def _multiplier_traces(

@@ -34,7 +34,7 @@ def count_nonzero(matrix: Matrix) -> int:
 def compact(matrix: Matrix) -> Matrix:
     """Store a matrix as its products run fastest: dense, or CSR with 32-bit indices."""
     rows, columns = matrix.shape
-    if rows <= SMALL or count_nonzero(matrix) > _DENSE_SHARE * rows * columns:
+    if max(rows, columns) <= SMALL or count_nonzero(matrix) > _DENSE_SHARE * rows * columns:
         return np.ascontiguousarray(dense(matrix))
     matrix = sparse.csr_array(matrix)
     if max(matrix.nnz, rows) < 2**31:
