@@ -28,7 +28,7 @@ ROWS = [
     ("Random effects, N = 250,000, T = 5", "`GM_ErrorRE`", partial(c.random_effects, 250_000), 2, None, None),
     ("Best GMM, n = 3,000", "`ML_Lag`, LU", partial(c.best_beside_ml, 3000), 15, None, None),
     ("Best GMM, n = 25,000", "R's `lagsarlm`, LU", partial(c.best_beside_r, 25_000), 10, None, None),
-    ("SARAR(2,2), one dense matrix, n = 2,500", "`GM_Combo_Het`, dense alone", partial(c.dense_beside_spreg, 1000), 10, None, None),
+    ("SARAR(2,2), one dense matrix, n = 2,500", "`GM_Combo_Het`, dense alone", partial(c.dense_beside_spreg, 2500), 10, None, None),
     ("SARAR(2,2), one dense matrix, n = 5,000", "", partial(c.dense, 5000), None, None, 3),
     ("SARAR(3,3), n = 1,000,000", TENTH, partial(c.growth, c.sarar_3_3, 10**6), None, 15, 3),
     ("SARAR(3,3), n = 1,000,000", "its sparse products", partial(c.unavoidable_products, 10**6), None, None, None),
