@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import libpysal
@@ -24,20 +25,33 @@ from spreg_higher.operators import matrices
 BETA = [1.0] * 6  # a constant and five regressors
 
 
-def seconds(work, budget=6.0):
-    """Return the best of up to nine runs: as many as fit in the budget, and at least one."""
-    times = []
-    while len(times) < 9 and sum(times) < budget:
-        with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            start = time.perf_counter()
-            work()
-            times.append(time.perf_counter() - start)
-    return min(times)
+def once(work):
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        start = time.perf_counter()
+        work()
+        return time.perf_counter() - start
+
+
+def seconds(*works, budget=6.0):
+    """Return the best time of each work, from up to 25 runs or as many as fit in its budget.
+
+    The works take turns, so that a slow spell of the machine falls on all of them.
+    """
+    times = [[] for _ in works]
+    for _ in range(25):
+        for work, past in zip(works, times):
+            if sum(past) < budget:
+                past.append(once(work))
+    return [min(past) for past in times]
+
+
+def fits(models, *arguments, **options):
+    return seconds(*(lambda m=m: m(*arguments, **options).summary for m in models))
 
 
 def fit(model, *arguments, **options):
-    return seconds(lambda: model(*arguments, **options).summary)
+    return fits([model], *arguments, **options)[0]
 
 
 def points(n):
@@ -63,27 +77,25 @@ def arrays(draw):
 def combo(n):
     w = as_w(knn(n).sparse)
     data = arrays(simulate.sarar(w, 0.4, 0.3, beta=BETA))
-    return [fit(m, *data, w=w, w_lags=2) for m in (sh.GM_Combo_HigherOrder, spreg.GM_Combo_Het)]
+    return fits([sh.GM_Combo_HigherOrder, spreg.GM_Combo_Het], *data, w=w, w_lags=2)
 
 
 def lag(n):
     w = as_w(knn(n).sparse)
     data = arrays(simulate.sarar(w, 0.4, beta=BETA))
-    return [fit(m, *data, w=w, w_lags=2) for m in (sh.GM_Lag_HigherOrder, spreg.GM_Lag)]
+    return fits([sh.GM_Lag_HigherOrder, spreg.GM_Lag], *data, w=w, w_lags=2)
 
 
 def random_effects(n):
     w = as_w(knn(n).sparse)
     data = arrays(simulate.panel(w, 5, 0.4, beta=BETA))
-    return [
-        fit(m, *data, w, full_weights=True) for m in (sh.GM_Panel_HigherOrder, spreg.GM_ErrorRE)
-    ]
+    return fits([sh.GM_Panel_HigherOrder, spreg.GM_ErrorRE], *data, w, full_weights=True)
 
 
 def best_beside_ml(n):
     w = as_w(knn(n).sparse)
     data = arrays(simulate.sarar(w, 0.5, beta=BETA))
-    return [fit(sh.GM_Lag_Best, *data, w), fit(spreg.ML_Lag, *data, w, method="LU")]
+    return fits([sh.GM_Lag_Best, partial(spreg.ML_Lag, method="LU")], *data, w)
 
 
 def best_beside_r(n):
@@ -144,7 +156,7 @@ def unavoidable_products(n):
             inner @ x  # the filter on y and the regressors
             inner.T.tocsr() @ inner  # M'M
 
-    return [sarar_3_3(n), seconds(products)]
+    return [sarar_3_3(n), *seconds(products)]
 
 
 def error(n):
@@ -184,8 +196,8 @@ def hierarchical(n, groups=None):
 def impacts(n, model=sh.GM_Combo_HigherOrder):
     w = knn(n)
     data = arrays(simulate.sarar(w, 0.4, 0.3, beta=BETA))
-    fits = [model(*data, w=w, w_lags=2) for _ in range(3)]  # a model keeps its impacts
-    return [min(seconds(one.impacts, 1e-9) for one in fits), fit(model, *data, w=w, w_lags=2)]
+    fitted = [model(*data, w=w, w_lags=2) for _ in range(3)]  # a model keeps its impacts
+    return [min(once(one.impacts) for one in fitted), fit(model, *data, w=w, w_lags=2)]
 
 
 def growth(case, n, **options):

@@ -32,7 +32,7 @@ def fit(frame, w=GRAPH, **options):
     [
         lambda y: y,
         lambda y: "y" + y.astype(str),
-        lambda y: pd.to_datetime(y, format="%Y"),
+        lambda y: pd.to_datetime(y.astype(str), format="%Y"),
         pd.Categorical,
     ],
 )

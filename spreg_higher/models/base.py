@@ -170,13 +170,12 @@ class Model(Analysis):
         design = fitted.design
         middle = (
             summary.instruments(design.name_yend, design.name_q)
-            + summary.small_values(self.tidy())
+            + summary.small_values(fitted.names, fitted.estimates, fitted.std_err)
             + summary.remarks(self._doubts, fitted.sample.notes + design.notes + fitted.fit.notes)
         )
-        formats = {"Used for": "", "Neighbours": ".2f", "Density %": ".3g", "Islands": ",d"}
         joint = {test.null: test for test in hypotheses.joint_tests(fitted)}
         end = (
-            summary.table("WEIGHTS MATRICES", self._weights_table(), formats | {"Row sums": ""})
+            self._weights_section()
             + summary.tests("JOINT WALD TESTS", joint)
             + summary.tests("SPECIFICATION TESTS", self._tests())
             + summary.tests(
@@ -199,7 +198,7 @@ class Model(Analysis):
             **{name: getattr(self, name) for name in shared},
         )
 
-    def _weights_table(self) -> pd.DataFrame:
+    def _weights_section(self) -> str:
         """Describe each matrix, if there are several."""
         rows: dict[int, dict[str, Any]] = {}
         for part, letter, use in (
@@ -227,8 +226,11 @@ class Model(Analysis):
                         dict.fromkeys(f"{s:.3g}" for s in (sums.min(), sums.max()))
                     ),
                 }
+        if len(rows) < 2:
+            return ""
         table = pd.DataFrame(list(rows.values())).set_index("Matrix")
-        return table if len(table) > 1 else table[:0]
+        formats = {"Used for": "", "Neighbours": ".2f", "Density %": ".3g", "Islands": ",d"}
+        return summary.table("WEIGHTS MATRICES", table, formats | {"Row sums": ""})
 
     def _impacts_section(self, method: str) -> str:
         title = f"SPATIAL {'DURBIN' if self.slx_lags else 'LAG'} MODEL IMPACTS\n"

@@ -40,13 +40,10 @@ def instruments(instrumented: list[str], excluded: list[str]) -> str:
     )
 
 
-def small_values(table: pd.DataFrame) -> str:
+def small_values(names: list[str], estimates: Iterable[float], errors: Iterable[float]) -> str:
     """Repeat the coefficients that spreg's five decimals would hide."""
-    small = table[table["std_err"] < 5e-4]
-    if small.empty:
-        return ""
-    values = (f"{name} = {r.estimate:.4e} ({r.std_err:.2e})" for name, r in small.iterrows())
-    return paragraph("More digits", listing(values, len(small), most=12))
+    small = [f"{n} = {b:.4e} ({e:.2e})" for n, b, e in zip(names, estimates, errors) if e < 5e-4]
+    return paragraph("More digits", listing(small, most=12)) if small else ""
 
 
 def remarks(doubts: Iterable[str], notes: Iterable[str]) -> str:
