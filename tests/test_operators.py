@@ -103,3 +103,27 @@ sh.GM_Error_HigherOrder(d.y, d.x, hub)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.strip() == "12000" and "EstimationError: A product of weights" in done.stderr
+
+
+def test_a_large_trace_by_blocks():
+    a, b = (
+        sparse.random_array((40_000,) * 2, density=1e-4, random_state=s).tocsr() for s in (0, 1)
+    )
+    b = b + 2 * a
+    close(matrices.inner(a, b), (a.T @ b).trace(), 1e-12)
+
+
+@pytest.mark.parametrize("links", ["both ways", "one way", "in pieces"])
+def test_the_locality_order_brings_neighbours_together(links):
+    n = 30_000
+    chain = sparse.eye_array(n, k=1, format="csr")
+    if links == "in pieces":
+        chain.data[::1000] = 0
+        chain.eliminate_zeros()
+    shuffled = matrices.select(
+        chain if links == "one way" else chain + chain.T, np.random.default_rng(0).permutation(n)
+    )
+    order = matrices.locality_order([shuffled])
+    assert np.array_equal(np.sort(order), np.arange(n))
+    rows, columns = matrices.select(shuffled, order).nonzero()
+    assert np.abs(rows - columns).max() <= 2

@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres, splu
 
 from ..errors import EstimationError
-from .matrices import Array, Matrix, combine, dense, identity, is_dense, lag, row_blocks
+from .matrices import BLOCK_ROWS, Array, Matrix, combine, dense, identity, is_dense, lag, row_blocks
 from .resources import thread_map
 
 _FACTORISE_UP_TO = 300
@@ -44,7 +44,7 @@ class Filter:
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, Matrix]]:
-        return row_blocks(self.spread, max(2, self.spread.shape[0] // 2**14))
+        return row_blocks(self.spread, max(2, self.spread.shape[0] // BLOCK_ROWS))
 
     def matrix(self, n: int) -> Matrix:
         """Return the filter itself as a matrix."""

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
-from .resources import ALWAYS_FITS, require_memory
+from .resources import ALWAYS_FITS, require_memory, thread_map
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # scipy.sparse.csr_array or a 2-D ndarray
 
 SMALL = 128  # up to this size BLAS beats the overhead of scipy.sparse
 REORDER_FROM = 20_000  # below this size the vectors stay in cache in any order
+BLOCK_ROWS = 2**14  # work on this many sparse rows stays in cache
 _DENSE_SHARE = 0.15
 
 
@@ -95,7 +96,11 @@ def inner(a: Matrix, b: Matrix) -> float:
     """Return tr(a'b)."""
     if is_dense(a) and is_dense(b):
         return float(np.einsum("ij,ij->", a, b))
-    return float(hadamard(a, b).data.sum())
+    rows, is_csr = a.shape[0], all(not is_dense(m) and m.format == "csr" for m in (a, b))
+    if a is b or not is_csr or rows < 2 * BLOCK_ROWS:
+        return float(hadamard(a, b).data.sum())
+    pairs = zip(row_blocks(a, rows // BLOCK_ROWS), row_blocks(b, rows // BLOCK_ROWS))
+    return float(sum(thread_map(lambda p: hadamard(p[0][1], p[1][1]).data.sum(), pairs, rows)))
 
 
 def row_inner(a: Matrix, b: Matrix) -> Array:
@@ -183,9 +188,11 @@ def locality_order(matrices: Sequence[Matrix]) -> Array | None:
     if picked.nnz and np.abs(picked.indices - sample[entry_rows(picked)]).mean() < n / 50:
         return None
     # One breadth-first sweep orders a connected map as well as Cuthill-McKee, in half the time.
-    order = breadth_first_order(first, n // 2, directed=False, return_predecessors=False)
-    if len(order) < 0.95 * n:
-        return reverse_cuthill_mckee(first, symmetric_mode=False)
-    is_left = np.ones(n, bool)
-    is_left[order] = False
-    return np.concatenate((order, np.flatnonzero(is_left)))
+    # Following links one way usually reaches enough of it, and needs no transpose.
+    for directed in (True, False):
+        order = breadth_first_order(first, n // 2, directed=directed, return_predecessors=False)
+        if len(order) >= 0.99 * n:
+            is_left = np.ones(n, bool)
+            is_left[order] = False
+            return np.concatenate((order, np.flatnonzero(is_left)))
+    return reverse_cuthill_mckee(first, symmetric_mode=False)
