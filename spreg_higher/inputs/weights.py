@@ -245,7 +245,7 @@ def _require_independent(sketches: Array, titles: list[str]) -> None:
     r = upper_factor(sketches)
     kept = independent(r, tolerance=1e-7)
     for j in np.setdiff1d(np.arange(len(titles)), kept):
-        others = [titles[i] for i in partners(r, kept, j)]
+        others = [titles[i] for i in partners(r, kept, int(j))]
         relation = (
             "the same matrix as, or a multiple of," if len(others) == 1 else "a combination of"
         )
