@@ -106,8 +106,9 @@ sh.GM_Error_HigherOrder(d.y, d.x, hub)
 
 
 def test_a_large_trace_by_blocks():
+    rng = np.random.default_rng(0)  # with an integer seed, scipy shuffles all n * n cells
     a, b = (
-        sparse.random_array((40_000,) * 2, density=1e-4, random_state=s).tocsr() for s in (0, 1)
+        sparse.random_array((40_000,) * 2, density=1e-4, random_state=rng).tocsr() for _ in "ab"
     )
     b = b + 2 * a
     close(matrices.inner(a, b), (a.T @ b).trace(), 1e-12)
