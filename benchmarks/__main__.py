@@ -2,6 +2,7 @@
 
 import multiprocessing
 import platform
+import re
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -57,7 +58,7 @@ def line(work, peer, case, faster, slower, memory):
     ratio, targets = "", []
     if faster:
         ratio = f"{theirs / ours:.1f} times as fast"
-        targets.append((f"{faster} times", theirs / ours >= faster))
+        targets.append((f"{faster} times" if faster > 1 else "no slower", theirs / ours >= faster))
     elif theirs:
         ratio = f"{ours / theirs:.1f} times the time"
         targets += [(f"at most {slower}", ours / theirs <= slower)] if slower else []
@@ -74,11 +75,17 @@ def line(work, peer, case, faster, slower, memory):
     return f"| {' | '.join(cells)} |"
 
 
+def processor():
+    info = Path("/proc/cpuinfo")  # on Linux, platform.processor() gives no model
+    model = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
+    return model[1] if model else platform.processor() or platform.machine()
+
+
 def main():
     words = " ".join(sys.argv[1:])
     versions = ", ".join(f"{p} {version(p)}" for p in ("spreg", "libpysal", "numpy", "scipy"))
     lines = [
-        f"Measured on {psutil.cpu_count()} cores ({platform.machine()}, {platform.system()}) with "
+        f"Measured on {psutil.cpu_count()} cores ({processor()}, {platform.system()}) with "
         f"{psutil.virtual_memory().total / 2**30:.0f} GiB; Python {platform.python_version()}, "
         f"{versions}.\n",
         "| Work | Seconds | Beside | Its seconds | Ratio | Peak GB | Target |",
