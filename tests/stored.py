@@ -1,0 +1,65 @@
+"""Small models of every class, as stored in ``tests/data`` by earlier releases.
+
+``python tests/stored.py FILE`` stores them, with their answers, using the installed release.
+"""
+
+import pickle
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import spreg_higher as sh
+from spreg_higher import simulate
+
+
+def cases():
+    """Return each model with new data for ``predict``."""
+    n, rng = 60, np.random.default_rng(0)
+    w = simulate.circle(n, [1, 2])
+    ids = pd.Index([f"u{i}" for i in rng.permutation(n)], dtype=object)
+    named = [pd.DataFrame(m, ids, ids) for m in (m.toarray() for m in w)]
+    d = simulate.sarar(w, [0.3, 0.1], [0.3, 0.1])
+    z = rng.normal(size=n)
+    data = d.x.assign(y=d.y, z=z, e=z + rng.normal(size=n), k=np.arange(n) % 3).set_axis(ids)[::-1]
+    gappy = data.assign(y=data.y.mask(data.index == "u3"))
+    groups = np.arange(n) // 3
+    p = simulate.panel(w[0], 3, 0.4, theta=0.3, groups=groups)
+    long = p.x.assign(y=p.y, id=np.tile(np.arange(n), 3), year=np.repeat([1990, 1995, 2000], n))
+    long = long.sort_values(["id", "year"])
+    keys = {"unit": "id", "time": "year"}
+    kernel = np.eye(n) + w[0].toarray()
+    formula = "y ~ center(x1) + poly(x2, degree=2) + C(k) + [e ~ z]"
+    x, panel = data[["x1", "x2"]], sh.GM_Panel_HigherOrder.from_formula
+    models = [
+        (sh.GM_Combo_HigherOrder.from_formula(formula, data, named), data),
+        (sh.GM_Error_HigherOrder(gappy.y, x, named, slx_lags=1, missing="drop"), x),
+        (sh.GM_Lag_HigherOrder(d.y, d.x, w=w, robust="hac", gwk=kernel, name_ds="circle"), d.x),
+        (sh.GM_Lag_Best(data.y, x, named, errors="het"), x),
+        (panel("y ~ x1 + x2", long, w, w_lag=w[0], **keys), long),
+        (panel("y ~ x1 + x2", long, w, effects="fixed", time_effects=True, **keys), long),
+        (sh.GM_Panel_Pooled(p.y, p.x, w, time_effects=True), p.x),
+        (sh.GM_Hierarchical_ARMA(p.y, p.x, w[0], groups), p.x),
+    ]
+    return [(model, new.assign(x1=new.x1 + np.arange(len(new)) / 50)) for model, new in models]
+
+
+def answers(model, new):
+    """Return a model's figures as plain lists."""
+    names = ("betas", "vm", "u", "predy_e", "e_filtered", "h", "n", "pr2", "sig2")
+    result = {name: getattr(model, name) for name in names}
+    result |= {kind: model.predict(new, kind) for kind in ("trend", "reduced", "blup")}
+    result["impacts"] = model.impacts().fillna(0)
+    return {name: np.asarray(value).tolist() for name, value in result.items()} | {
+        "summary": model.summary,
+        "index": model.index.tolist(),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    pd.options.mode.string_storage = "python"  # so that the file opens without pyarrow
+    content = [(m, new.to_dict("tight"), answers(m, new)) for m, new in cases()]
+    with open(sys.argv[1], "wb") as file:
+        pickle.dump(content, file, protocol=4)
