@@ -5,8 +5,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from tqdm import tqdm
-
 _bar: ContextVar[Any] = ContextVar("bar", default=None)
 
 
@@ -16,6 +14,8 @@ def showing(title: str, enabled: bool) -> Iterator[None]:
     if not enabled:
         yield
         return
+    from tqdm import tqdm
+
     with tqdm(desc=title, bar_format="{desc}: step {n} [{elapsed}{postfix}]") as bar:
         token = _bar.set(bar)
         try:

@@ -1,6 +1,5 @@
 """Seeded data from each model, and Monte Carlo studies of any estimator on them."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,12 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy import sparse
 from scipy.special import ndtri
-from tqdm import tqdm
 
-from .errors import EstimationError, InputError, SpregHigherWarning, listing, warn
+from .errors import EstimationError, InputError, holding_warnings, listing, warn
+from .inference.dynamics import System
 from .inputs.options import between, choice, whole
 from .inputs.weights import Weights, read_weights
 from .operators.filter import Filter
@@ -23,7 +21,7 @@ from .operators.resources import one_blas_thread
 from .operators.stability import Stability
 from .report.spreg_bridge import coefficient_table, is_spreg
 
-__all__ = ["Draw", "circle", "monte_carlo", "panel", "sarar"]
+__all__ = ["Draw", "circle", "dynamic", "monte_carlo", "panel", "sarar"]
 
 _BATCH = 25  # draws a task
 
@@ -101,20 +99,20 @@ def sarar(
     errors: str = "normal",
     seed: Any = 0,
 ) -> Draw:
-    """Draw a cross-section, for the three SARAR classes and ``GM_Lag_Best``.
+    """Draw a cross-section, for any of the cross-section classes.
 
     Parameters
     ----------
     w, w_error : weights
         The lag and the error matrices; ``w_error`` is ``w`` by default.
     rho, lam : float or list, optional
-        One value a matrix; None leaves that part out.
+        One value for each matrix; None leaves that part out.
     beta : list of float
         The constant, then the slopes.
     x : array, optional
         The regressors, without the constant; standard normal by default.
     sigma2 : float or array
-        The variance of the innovations, or one a unit.
+        The variance of the innovations, or one for each unit.
     errors : {"normal", "skewed"}
         "skewed" is a standardised chi-square with three degrees of freedom.
     seed : int or numpy.random.Generator
@@ -164,9 +162,9 @@ def panel(
     periods : int
         The number of periods.
     lam, rho, theta : float or list, optional
-        One value a matrix; None leaves that part out.
+        One value for each matrix; None leaves that part out.
     groups : array, optional
-        A label a unit, in the order of the weights.
+        One label for each unit, in the order of the weights.
     sigma2_v, sigma2_mu, sigma2_alpha : float
         The variances of the idiosyncratic, unit and (with ``groups``) group shocks.
     beta, x, errors, seed
@@ -192,6 +190,105 @@ def panel(
     return _draw(w, parts, whole("periods", periods, 1), beta, x, variances, groups, errors, seed)
 
 
+def dynamic(
+    w: Any,
+    periods: int,
+    phi: Any,
+    *,
+    rho: Any = None,
+    eta: Any = None,
+    beta: Sequence[float] = (1.0, 1.0),
+    sigma2_v: Any = 1.0,
+    sigma2_mu: float = 1.0,
+    sigma2_time: float = 0.0,
+    errors: str = "normal",
+    burn_in: int = 50,
+    seed: Any = 0,
+) -> Draw:
+    """Draw a dynamic panel, period after period, with standard normal regressors.
+
+    Parameters
+    ----------
+    w : weights
+        The matrices for ``rho`` and ``eta``.
+    periods : int
+        The number of periods, counting those that serve only as lags.
+    phi : float or list
+        The coefficients of y's own past, from one period back.
+    rho, eta : float or list, optional
+        One value for each matrix: of the neighbours' y now, and one period back. Zeros by default.
+    beta : list of float
+        The slopes. There is no constant, since the unit effects absorb it.
+    sigma2_v : float or array
+        The variance of the shocks, or one for each unit.
+    sigma2_mu, sigma2_time : float
+        The variances of the unit and the time effects.
+    burn_in : int
+        The number of earlier periods that are drawn and thrown away.
+    errors, seed
+        As for :func:`sarar`.
+
+    Returns
+    -------
+    Draw
+
+    Examples
+    --------
+    >>> dynamic(circle(100), 5, phi=0.5, rho=0.3, eta=-0.1).truth.to_dict()
+    {'x1': 1.0, 'x2': 1.0, 'L1_y': 0.5, 'W_L1_y': -0.1, 'W_y': 0.3}
+    """
+    generator, atlas = np.random.default_rng(seed), read_weights({"w": w}, "auto")
+    weights, n, periods = atlas.arguments["w"], atlas.size, whole("periods", periods, 1)
+    phi, slopes = np.atleast_1d(np.asarray(phi, dtype=float)), np.asarray(beta, dtype=float)
+    eta, rho = (np.zeros(len(weights)) if v is None else np.atleast_1d(v) for v in (eta, rho))
+    if (
+        atlas.changes
+        or not len(eta) == len(rho) == len(weights)
+        or not Stability(weights.matrices).is_within(rho, 1)
+    ):
+        raise InputError(
+            "rho and eta need one value for each fixed matrix, with rho in the stable region."
+        )
+    system, shocks = (
+        System(weights.matrices, len(phi), np.r_[phi, eta, rho]),
+        _Shocks(generator, errors),
+    )
+    length = whole("burn_in", burn_in, 0) + periods
+    innovations = shocks("sigma2_v", sigma2_v, n, length) + shocks("sigma2_mu", sigma2_mu, n, 1)
+    innovations += shocks("sigma2_time", sigma2_time, 1, length)
+    history, ys, xs = [np.zeros(n)] * len(phi), [], []
+    for t in range(length):
+        x = generator.normal(size=(n, len(slopes)))
+        history = [system.step(history, x @ slopes + innovations[:, t]), *history[:-1]]
+        if t >= burn_in:
+            ys.append(history[0])
+            xs.append(x)
+    columns, prefixes = [f"x{j + 1}" for j in range(len(slopes))], weights.prefixes()
+    names = [*columns, *(f"L{p + 1}_y" for p in range(len(phi)))]
+    names += [f"{prefix}_{suffix}" for suffix in ("L1_y", "y") for prefix in prefixes]
+    truth = pd.Series(np.r_[slopes, phi, eta, rho], names)
+    return Draw(
+        pd.Series(np.concatenate(ys), name="y"),
+        pd.DataFrame(np.vstack(xs), columns=columns),
+        w,
+        truth,
+    )
+
+
+class _Shocks:
+    def __init__(self, generator: np.random.Generator, errors: str) -> None:
+        self._generator = generator
+        self._is_skewed = choice("errors", errors, ("normal", "skewed")) == "skewed"
+
+    def __call__(self, name: str, variance: Any, *shape: int) -> Array:
+        variance = np.reshape(variance, (-1, 1))
+        if not (variance >= 0).all() or len(variance) not in (1, shape[0]):
+            raise InputError(f"{name} must be one non-negative number, or one for each unit.")
+        if self._is_skewed:
+            return (self._generator.chisquare(3, shape) - 3) / 6**0.5 * np.sqrt(variance)
+        return self._generator.normal(size=shape) * np.sqrt(variance)
+
+
 def _draw(
     w: Any,
     parts: Mapping[str, tuple[Any, Any]],
@@ -204,8 +301,10 @@ def _draw(
     seed: Any,
 ) -> Draw:
     generator = np.random.default_rng(seed)
-    is_skewed = choice("errors", errors, ("normal", "skewed")) == "skewed"
+    source = _Shocks(generator, errors)
     atlas = read_weights({"w": w} | {name: given for name, (given, _) in parts.items()}, "auto")
+    if atlas.changes:
+        raise InputError("Data can be drawn only for weights that do not change between periods.")
     n, slopes = atlas.size, np.asarray(beta, dtype=float)[1:]
     x = generator.normal(size=(n * periods, len(slopes))) if x is None else x
     frame = pd.DataFrame(x).reset_index(drop=True)
@@ -220,7 +319,9 @@ def _draw(
         weights = Weights() if given is None else atlas.arguments[name]
         values = np.atleast_1d(np.asarray([] if given is None else given, dtype=float))
         if values.shape != (len(weights),) or not Stability(weights.matrices).is_within(values, 1):
-            raise InputError(f"{name} needs one value a matrix, in the stable region; got {given}.")
+            raise InputError(
+                f"{name} needs one value for each matrix, in the stable region; got {given}."
+            )
         labels = (
             [f"{p}_y" for p in weights.prefixes()] if name == "rho" else weights.parameters(name)
         )
@@ -228,15 +329,7 @@ def _draw(
         filters[name] = Filter(weights.matrices, -values if name == "theta" else values)
 
     def shocks(name: str, *shape: int) -> Array:
-        variance = np.reshape(variances[name], (-1, 1))
-        if not (variance >= 0).all() or len(variance) not in (1, shape[0]):
-            raise InputError(f"{name} must be one non-negative number, or one a unit.")
-        raw = (
-            (generator.chisquare(3, shape) - 3) / 6**0.5
-            if is_skewed
-            else generator.normal(size=shape)
-        )
-        return raw * np.sqrt(variance)
+        return source(name, variances[name], *shape)
 
     innovations = shocks(next(iter(variances)), n, periods)
     if "sigma2_mu" in variances:
@@ -247,7 +340,7 @@ def _draw(
     if groups is not None:
         codes = pd.factorize(pd.Index(groups, tupleize_cols=False))[0]
         if len(codes) != n:
-            raise InputError(f"groups needs one label a unit ({n:,}); got {len(codes):,}.")
+            raise InputError(f"groups needs one label for each unit ({n:,}); got {len(codes):,}.")
         innovations += shocks("sigma2_alpha", codes.max() + 1, 1)[codes]
     trend = beta[0] + (frame.to_numpy(dtype=float) @ slopes).reshape(periods, n).T
     y = filters["rho"].solve(trend + filters["lambda"].solve(filters["theta"].apply(innovations)))
@@ -292,7 +385,7 @@ def monte_carlo(
     Returns
     -------
     pandas.DataFrame
-        A row a parameter: ``truth``, ``bias``, ``rmse`` and its simulation error ``rmse_se``,
+        One row for each parameter: ``truth``, ``bias``, ``rmse`` and its simulation error ``rmse_se``,
         ``size``, ``coverage``, and the counts ``draws`` (used), ``failed`` and ``warned``. An
         interval with no standard error counts as a miss. Failed draws raise a warning, and
         ``attrs["failures"]`` counts them by message.
@@ -310,6 +403,9 @@ def monte_carlo(
     >>> bool(study.loc["W_y", "rmse"] < 0.1)
     True
     """
+    from joblib import Parallel, delayed
+    from tqdm import tqdm
+
     critical = ndtri(1 - between("alpha", alpha, 0, 1) / 2)
     seeds = np.random.SeedSequence(seed).spawn(whole("draws", draws, 2))
     tests = [tests] if isinstance(tests, str) else list(tests)
@@ -363,8 +459,7 @@ def _run(
     """Run a batch. A draw gives its results, or the text of the error that stopped it."""
     outcomes: list[Any] = []
     # One BLAS thread, so that sums round alike however many workers there are.
-    with one_blas_thread, warnings.catch_warnings():
-        warnings.simplefilter("ignore", SpregHigherWarning)  # counted instead
+    with one_blas_thread, holding_warnings():  # they are counted instead
         for seed in seeds:
             draw = generate(np.random.default_rng(seed))
             try:

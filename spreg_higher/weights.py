@@ -3,31 +3,43 @@
 Each returns ``libpysal.graph.Graph`` objects labelled by the frame's index.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from libpysal.graph import Graph
 from scipy import sparse
-from scipy.spatial import KDTree
+from scipy.sparse.csgraph import connected_components
 
 from .errors import InputError, listing, warn
-from .inputs.labels import require_unique
-from .inputs.options import choice, flag, whole
-from .inputs.weights import read_matrix, split
-from .operators.matrices import Array, Matrix, count_nonzero, row_standardise
+from .inputs.options import between, choice, flag, whole
+from .inputs.rows.labels import require_unique
+from .inputs.weights import ByPeriod, read_matrix, split
+from .operators.matrices import Array, Matrix, count_nonzero, row_standardise, row_sums
 from .operators.resources import require_memory
 from .operators.stability import dominant_eigenvector
 
-__all__ = ["contiguity_rings", "distance_bands", "knn_bands", "normalize"]
+if TYPE_CHECKING:  # libpysal takes a second to import, so that waits for the first builder
+    from libpysal.graph import Graph
+
+__all__ = ["by_period", "contiguity_rings", "distance_bands", "kernel", "knn_bands", "normalize"]
+
+_EARTH = 6371.0088  # the mean radius, in kilometres
+_KERNELS = {
+    "triangular": lambda z: 1 - z,
+    "uniform": np.ones_like,
+    "quadratic": lambda z: 1 - z**2,
+    "quartic": lambda z: (1 - z**2) ** 2,
+}
 
 
 def contiguity_rings(
     data: Any, orders: int = 2, *, rook: bool = False, transform: str | None = "row"
 ) -> list[Graph]:
-    """Return the neighbours, the neighbours' neighbours, and so on, one matrix a ring.
+    """Return the neighbours, the neighbours' neighbours, and so on, one matrix for each ring.
 
     Parameters
     ----------
@@ -51,6 +63,8 @@ def contiguity_rings(
     >>> [ring.n_edges for ring in contiguity_rings(columbus, 2)]
     [236, 416]
     """
+    from libpysal.graph import Graph
+
     orders = whole("orders", orders, 1)
     if hasattr(data, "geometry"):
         geometry = _geometry(data)
@@ -101,7 +115,7 @@ def knn_bands(data: Any, k: Sequence[int], *, transform: str | None = "row") -> 
     n, most = len(points), edges[-1]
     if most >= n:
         raise InputError(f"k must be below the number of units ({n:,}); got {most:,}.")
-    found = KDTree(points).query(points, most + 1, workers=-1)[1]
+    found = _tree(points).query(points, most + 1, workers=-1)[1]
     # Among coincident points a unit need not come first in its own list, or be in it at all.
     is_other = found != np.arange(n)[:, None]
     is_other[is_other.all(axis=1), -1] = False
@@ -142,16 +156,87 @@ def distance_bands(
     """
     edges = _edges(thresholds, "thresholds")
     points, ids = _points(data)
-    tree, n = KDTree(points), len(points)
-    links = 80.0 * tree.count_neighbors(tree, edges[-1])
-    require_memory(links, "The pairs within the last threshold", "Lower it, or use knn_bands.")
-    i, j = tree.query_pairs(edges[-1] * (1 + 1e-12), output_type="ndarray").T
-    band = np.searchsorted(edges, np.linalg.norm(points[i] - points[j], axis=1))
+    i, j, distances = _pairs(points, edges[-1], "the last threshold")
+    band, n = np.searchsorted(edges, distances), len(points)
     halves = (
         sparse.csr_array((np.ones(inside.sum()), (i[inside], j[inside])), shape=(n, n))
         for inside in (band == b for b in range(len(edges)))
     )
     return _finish([half + half.T for half in halves], ids, transform)
+
+
+def kernel(data: Any, cutoff: float, kind: str = "triangular") -> Graph:
+    """Return a kernel of distance, for ``gwk``.
+
+    Parameters
+    ----------
+    data : GeoDataFrame, GeoSeries or array of coordinates
+        Points; other shapes stand at their centroids. For a panel, one row for each unit.
+    cutoff : float
+        The distance beyond which errors are uncorrelated. It is in kilometres on the sphere if
+        the frame's CRS is in degrees, and otherwise in the units of the coordinates.
+    kind : {"triangular", "uniform", "quadratic", "quartic"}
+        How the weight falls from one at no distance.
+
+    Returns
+    -------
+    libpysal.graph.Graph
+
+    Examples
+    --------
+    >>> kernel([[0, 0], [1, 0], [5, 0]], cutoff=4).sparse.toarray()[0]
+    array([1.  , 0.75, 0.  ])
+    """
+    weigh, cutoff = _KERNELS[choice("kind", kind, _KERNELS)], between("cutoff", cutoff, 0, np.inf)
+    (points, ids), reach = _points(data, may_be_degrees=True), cutoff
+    if is_sphere := _is_in_degrees(data):
+        east, north = np.radians(points.T)
+        points = _EARTH * np.column_stack(
+            (np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north))
+        )
+        reach = 2 * _EARTH * np.sin(min(cutoff / _EARTH, np.pi) / 2)
+    i, j, distances = _pairs(points, reach, "the cutoff")
+    if not len(i):
+        raise InputError(
+            f"No two units are within {cutoff:g} of each other. Check the cutoff's units."
+        )
+    if is_sphere:
+        distances = 2 * _EARTH * np.arcsin(np.minimum(distances / (2 * _EARTH), 1))
+    half = sparse.csr_array(
+        (weigh(np.minimum(distances / cutoff, 1)), (i, j)), shape=(len(points),) * 2
+    )
+    return _finish([half + half.T + sparse.eye_array(len(points), format="csr")], ids, None)[0]
+
+
+def by_period(matrices: Mapping[Any, Any]) -> ByPeriod:
+    """Return weights that change over time. They count as one matrix, with one coefficient.
+
+    Parameters
+    ----------
+    matrices : dict
+        A matrix for each of the panel's periods. With ids, each may hold only its period's units.
+
+    Returns
+    -------
+    weights
+        For ``GM_Panel_HigherOrder`` and ``GM_Panel_Dynamic``, alone or in a list or dict.
+
+    Examples
+    --------
+    >>> from spreg_higher import simulate
+    >>> by_period({2000: simulate.circle(9, 1), 2001: simulate.circle(9, 2)}).periods
+    (2000, 2001)
+    """
+    if not isinstance(matrices, Mapping) or not matrices:
+        raise InputError("by_period takes a dict with one matrix for each period.")
+    if any(
+        split(matrix)[1] is not None or isinstance(matrix, ByPeriod) for matrix in matrices.values()
+    ):
+        raise InputError(
+            "by_period takes one matrix for each period. For several, pass a list of by_period."
+        )
+    require_unique(pd.Index(map(str, matrices)), "the periods")
+    return ByPeriod(tuple(matrices), tuple(matrices.values()))
 
 
 def normalize(w: Any, transform: str = "row") -> Any:
@@ -178,8 +263,11 @@ def normalize(w: Any, transform: str = "row") -> Any:
     """
     transform = choice("transform", transform, ("row", "spectral"))
     items, keys = split(w)
-    done = []
+    done: list[Any] = []
     for item in items:
+        if isinstance(item, ByPeriod):
+            done.append(ByPeriod(item.periods, tuple(normalize(item.members, transform))))
+            continue
         matrix, ids = read_matrix(item, "w")
         matrix = _transformed(sparse.csr_array(matrix), transform)
         done.append(matrix if ids is None else _graph(matrix, ids, transform))
@@ -202,10 +290,34 @@ def _geometry(data: Any) -> Any:
     return geometry
 
 
-def _points(data: Any) -> tuple[Array, pd.Index | None]:
+def _tree(points: Array) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(points)
+
+
+def _pairs(points: Array, reach: float, name: str) -> tuple[Array, Array, Array]:
+    """Return each pair of points within reach, once, and their distance."""
+    tree = _tree(points)
+    require_memory(
+        80.0 * tree.count_neighbors(tree, reach), f"The pairs within {name}", "Lower it."
+    )
+    i, j = tree.query_pairs(reach * (1 + 1e-12), output_type="ndarray").T
+    return i, j, np.linalg.norm(points[i] - points[j], axis=1)
+
+
+def _is_in_degrees(data: Any) -> bool:
+    return (
+        hasattr(data, "geometry")
+        and data.geometry.crs is not None
+        and data.geometry.crs.is_geographic
+    )
+
+
+def _points(data: Any, may_be_degrees: bool = False) -> tuple[Array, pd.Index | None]:
     if hasattr(data, "geometry"):
         geometry = _geometry(data)
-        if geometry.crs is not None and geometry.crs.is_geographic:
+        if _is_in_degrees(data) and not may_be_degrees:
             warn(
                 "The coordinates are in degrees, so distances are distorted. Project the data "
                 "first, for example with data.to_crs(data.estimate_utm_crs())."
@@ -215,22 +327,42 @@ def _points(data: Any) -> tuple[Array, pd.Index | None]:
     ids = data.index if isinstance(data, pd.DataFrame) else None
     points = np.asarray(data)
     if points.ndim != 2 or points.dtype.kind not in "iuf" or not np.isfinite(points).all():
-        raise InputError("data must be a GeoDataFrame, or finite coordinates with a row a unit.")
+        raise InputError(
+            "data must be a GeoDataFrame, or finite coordinates with a row for each unit."
+        )
     if ids is not None:
         require_unique(ids, "the frame's index")
     return points.astype(float), ids
 
 
 def _transformed(matrix: Matrix, transform: str | None) -> Matrix:
-    if transform != "spectral":
-        return matrix if transform is None else row_standardise(matrix).tocsr()
+    if transform is None:
+        return matrix
+    if transform == "row":
+        sizes = (
+            row_sums(abs(matrix)) if matrix.data.min(initial=0) < 0 else np.zeros(matrix.shape[0])
+        )
+        if count := int(((row_sums(matrix) <= 1e-8 * sizes) & (sizes > 0)).sum()):
+            raise InputError(
+                f"{count:,} rows have signed weights whose sum is zero or negative, so dividing by "
+                'it would blow them up or flip their signs. Use transform="spectral".'
+            )
+        return row_standardise(matrix).tocsr()
+    # Without a cycle every eigenvalue is zero, though an iteration would not find that.
+    is_acyclic = connected_components(matrix, connection="strong")[0] == matrix.shape[0]
+    if is_acyclic and not matrix.diagonal().any():
+        raise _no_eigenvalue()
     # A shift keeps the eigenvalues +r and -r of a bipartite map from tying.
     shift = abs(matrix).max() * sparse.eye_array(matrix.shape[0]) * float(matrix.min() >= 0)
     vector = dominant_eigenvector(matrix + shift, tolerance=1e-10)
     radius = abs(np.vdot(vector, matrix @ vector))
     if radius <= 1e-8 * abs(matrix).max():
-        raise InputError('The matrix has no non-zero eigenvalue to divide by. Use transform="row".')
+        raise _no_eigenvalue()
     return matrix / radius
+
+
+def _no_eigenvalue() -> InputError:
+    return InputError('The matrix has no non-zero eigenvalue to divide by. Use transform="row".')
 
 
 def _finish(bands: list[Matrix], ids: pd.Index | None, transform: str | None) -> list[Graph]:
@@ -244,6 +376,8 @@ def _finish(bands: list[Matrix], ids: pd.Index | None, transform: str | None) ->
 
 def _graph(matrix: Matrix, ids: pd.Index, transform: str | None) -> Graph:
     """Build a Graph, in which an island is a link to itself of weight zero."""
+    from libpysal.graph import Graph
+
     entries = matrix.sorted_indices().tocoo()
     islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
     places = matrix.indptr[islands]

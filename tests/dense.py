@@ -205,6 +205,10 @@ class Panel:
         q = self.q0 if self.fixed else np.eye(len(y))
         delta, first = tsls(q @ y, q @ z, q @ (z if h is None else h))
         u, count, size = y - z @ delta, len(self.errors), self.block_size
+        if h is not None and not self.fixed:  # start within units; the constant comes first
+            delta, first = tsls(self.q0 @ y, self.q0 @ z[:, 1:], self.q0 @ h[:, 1:])
+            u, first = y - z[:, 1:] @ delta, np.column_stack((0 * y, first))
+            u = u - u.mean()
         moments = self.moments_of(u)
         rest = [] if self.fixed else [0.0]
         p = gmm(lambda v: moments(np.r_[v, rest])[:size], np.eye(size), np.r_[np.zeros(count), 1])

@@ -94,7 +94,7 @@ def test_prediction_keeps_the_fitted_coding():
         ("price ~ x1 ~ x2", "Expected a formula"),
         ("price ~ x1 +", "Cannot evaluate"),
         ("district ~ x1", "one numeric column"),
-        ("price ~ x1 | x2", "separated"),
+        ("price ~ x1 | district | x2", "separated"),
         ("price ~ C(pd.cut(x1, [-1, 0, 9]))", "Missing values in .* rows of"),
         ("price ~ C(district, Treatment('z'))", "Cannot evaluate"),
     ],

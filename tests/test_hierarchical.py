@@ -16,7 +16,8 @@ from spreg_higher import (
 from spreg_higher.estimators import component_moments
 from spreg_higher.estimators.component_moments import ComponentMoments
 from spreg_higher.estimators.components import _shocks
-from spreg_higher.estimators.records import Problem, components_of
+from spreg_higher.estimators.records import Problem
+from spreg_higher.operators.rows import Grouping, Panel
 
 
 def unequal_groups(n, count=22):
@@ -32,17 +33,19 @@ def test_moments_and_their_covariance(n, periods, ar, ma):
     stored = full if n < 100 else w
     u = np.random.default_rng(1).normal(size=(n, periods))
     error, moving = (tuple(stored[i] for i in part) for part in (ar, ma))
-    problem = Problem(u, u[..., None], 1, None, (), error, moving, groups)
+    cells = map(Grouping, np.divmod(np.arange(u.size), periods))
+    rows = Panel(*cells, np.arange(periods), periods)
+    problem = Problem(u.ravel(), u.reshape(-1, 1), 1, None, (), error, moving, rows, groups=groups)
     system = ComponentMoments(problem)
     panel = dense.Panel(n, periods, [full[i] for i in ar], [full[i] for i in ma], groups)
     theta, variances = np.array([0.4, -0.2][: len(ma)]), [1.3, 0.7, 0.4][: len(system.variances)]
     p = np.r_[[0.3, 0.1][: len(ar)], theta, variances]
 
-    close(-system.sample(0 * u)(p)[0], panel.expected(p), 1e-9)
-    values, jacobian = system.sample(u)(p)
+    close(-system.sample(0 * u.ravel())(p)[0], panel.expected(p), 1e-9)
+    values, jacobian = system.sample(u.ravel())(p)
     close(values, panel.moments_of(u.T.ravel())(p), 1e-9)
     close(jacobian, dense.slopes(panel.moments_of(u.T.ravel()), p), 1e-5)
-    components = components_of(dict(zip(system.variances, variances)), problem)
+    components = problem.components(dict(zip(system.variances, variances)))
     close(system.normal_covariance(theta, components), panel.normal_covariance(p), 1e-9)
 
 
@@ -188,7 +191,7 @@ def test_group_labels_may_come_in_any_form():
             np.r_[np.tile(np.arange(30) // 5, 2), np.arange(1, 31) // 5],
             "change group over time: 4, 9",
         ),
-        (np.arange(31), "one label a unit"),
+        (np.arange(31), "one label for each unit"),
         (np.r_[np.nan, np.arange(29) // 5], "missing in 1 rows"),
         ("county", "from_formula"),
     ],

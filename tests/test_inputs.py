@@ -172,7 +172,8 @@ def test_hundreds_of_dummies_whose_lags_are_collinear():
     n, w = 3000, sparse.block_diag([simulate.circle(15, 2)] * 200, "csr")
     d = simulate.sarar(w, 0.4, 0.2)
     x = d.x.join(pd.get_dummies(np.arange(n) // 15, prefix="town", drop_first=True))
-    model = GM_Combo_HigherOrder(d.y, x, w=w, w_lags=2)
+    with pytest.warns(SpregHigherWarning, match="dummies.*absorb"):
+        model = GM_Combo_HigherOrder(d.y, x, w=w, w_lags=2)
     assert model.name_q == ["W_x1", "W_x2", "W2_x1", "W2_x2"]
     assert "398 instruments were combinations" in model.summary
     assert abs(model.rho[0] - 0.4) < 3 * model.std_err[-2]

@@ -71,7 +71,9 @@ def test_maps_of_a_sorted_frame():
     named = FRAME.set_index("POLYID")
     model = fit(named.sort_values("HOVAL"), weights.contiguity_rings(named, 1))
     with pytest.raises(InputError, match="indexed by the model's units"):
-        model.plot("residuals", geometry=FRAME)
+        model.plot("residuals", geometry=FRAME.geometry)
+    drawn = model.plot("residuals", geometry=FRAME).collections[0].get_array()  # by its id column
+    close(drawn, model.u[model.index.get_indexer(FRAME.POLYID)])
     pyplot.close("all")
 
 

@@ -76,6 +76,7 @@ def test_wide_columns_from_a_pivot_are_named_and_checked():
             GM_Panel_HigherOrder(wide.y, x, GRAPH)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals are serially")  # pooled, despite unit effects
 @pytest.mark.parametrize("levels", [["unit", "year"], ["year", "unit"]])
 def test_an_index_may_carry_the_layout(levels):
     frame = LONG.sort_values(["unit", "year"]).set_index(levels)

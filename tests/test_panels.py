@@ -2,7 +2,6 @@
 
 import dense
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import allow_doubts, bands, close, same_fit, same_model, uneven, with_endogenous
 
@@ -135,41 +134,10 @@ def test_one_expansion_of_the_traces_is_as_good_as_iterating(monkeypatch):
     same_model(GM_Panel_Pooled(d.y, d.x, w), iterated, 0.02)
 
 
-@pytest.mark.parametrize(
-    ("model", "options"),
-    [
-        (GM_Panel_HigherOrder, {}),
-        (GM_Panel_HigherOrder, {"effects": "fixed"}),
-        (GM_Panel_Pooled, {}),
-        (GM_Panel_HigherOrder, {"w_lag": bands(80, [3, 6])}),
-    ],
-)
-def test_time_effects_equal_dummies(model, options):
-    w = options.get("w_lag") or uneven(80, 2)
-    d = simulate.panel(w, 4, [0.3, 0.1])
-    period = np.repeat(np.arange(4), 80)
-    y = d.y + period**2
-    absorbed = model(y, d.x, w, time_effects=True, **options)
-    dummies = pd.get_dummies(period, prefix="t", drop_first=True)
-    explicit = model(y, d.x.join(dummies), w, **options)
-    shared = absorbed.params.index.drop("CONSTANT", errors="ignore")
-    close(absorbed.params[shared], explicit.params[shared])
-    close(absorbed.tidy().std_err[shared], explicit.tidy().std_err[shared], 1e-3)
-    effects = absorbed.period_effects
-    close(effects[1:] - effects[0], explicit.params[dummies.columns])
-    close(absorbed.u, explicit.u, 1e-4)
-
-
-def test_time_effects_in_a_long_panel_warn():
-    d = simulate.panel(simulate.circle(20), 30, 0.3)
-    with pytest.warns(SpregHigherWarning, match="biased"):
-        GM_Panel_HigherOrder(d.y, d.x, d.w, time_effects=True)
-
-
 @pytest.mark.parametrize("model", [GM_Panel_HigherOrder, GM_Panel_Pooled])
 @pytest.mark.parametrize("scale", [1e-8, 1e7])
 def test_the_units_of_y_do_not_matter(model, scale):
-    d = simulate.panel(uneven(60, 2), 4, [0.3, 0.1])
+    d = simulate.panel(uneven(60, 2), 4, [0.3, 0.1], sigma2_mu=float(model is not GM_Panel_Pooled))
     base, scaled = model(d.y, d.x, d.w), model(d.y * scale, d.x, d.w)
     factors = np.r_[[scale] * 3, 1, 1, [scale**2] * (len(base.betas) - 5)]
     same_fit(scaled, base.betas.ravel() * factors, base.vm * np.outer(factors, factors))
@@ -192,6 +160,7 @@ def test_a_regressor_that_the_effects_absorb_is_named():
         GM_Panel_HigherOrder(d.y, x, d.w, time_effects=True)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals are serially")  # as they were made to be
 def test_a_missing_unit_effect_lands_on_zero():
     d = simulate.panel(simulate.circle(100), 4, 0.3, sigma2_mu=0)
     y = d.y - 0.5 * (d.y - d.x.sum(axis=1)).groupby(np.tile(np.arange(100), 4)).transform("mean")

@@ -145,7 +145,7 @@ def test_reordering_for_locality_changes_nothing(monkeypatch):
     base = GM_Combo_HigherOrder(d.y, d.x, w=w)
     monkeypatch.setattr(matrices, "REORDER_FROM", 0)
     model = GM_Combo_HigherOrder(d.y, d.x, w=w)
-    assert (model._fitted.sample.places != base._fitted.sample.places).any()
+    assert (model._fitted.sample.roster.places != base._fitted.sample.roster.places).any()
     same_model(model, base)
     for name in ("u", "h", "predy_e", "e_filtered"):
         close(getattr(model, name), getattr(base, name), 1e-4)

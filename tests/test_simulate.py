@@ -86,5 +86,5 @@ def test_failed_draws_are_counted_and_reported():
 
 @pytest.mark.parametrize("rho", [1.2, [0.3, 0.2]])
 def test_impossible_parameters(rho):
-    with pytest.raises(InputError, match="one value a matrix, in the stable region"):
+    with pytest.raises(InputError, match="one value for each matrix, in the stable region"):
         simulate.sarar(W, rho)

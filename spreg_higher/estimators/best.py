@@ -1,28 +1,31 @@
-"""The spatial lag model by GMM with linear and quadratic moments: Lee (2007)."""
+"""SARAR(R,S) by GMM with linear and quadratic moments: Lee (2007), and Lee and Liu (2010)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from ..gmm.basis import invert_triangle, orthonormal
 from ..gmm.covariance import Shocks, j_statistic, joint_covariance, optimal_root, sandwich
-from ..gmm.forms import Form, Forms, symmetric_form
+from ..gmm.forms import Form, Forms, square_form, symmetric_form
 from ..gmm.least_squares import require_noise
-from ..gmm.minimise import Space, minimise
-from ..gmm.moments import Moments, symmetrise
+from ..gmm.minimise import Minimum, Space, minimise
+from ..gmm.moments import JointMoments, Moments, symmetrise
+from ..gmm.projected import ProjectedForms
+from ..gmm.whitening import Whitening
 from ..operators.filter import Filter
-from ..operators.matrices import Array, Matrix, inner, product, row_inner, transpose
+from ..operators.matrices import Array, Matrix, distinct, product
 from ..operators.resources import thread_map
 from ..operators.stability import EDGE, Stability
-from ..operators.traces import Solve, inverse_traces
 from ..progress import step
+from .innovations import corrected
+from .multipliers import Multipliers, dense_forms, is_small
 from .records import Fit, Problem, rank_notes
 
-_TRACE_TOLERANCE = 0.01  # in standard errors, so that a miss of 0.05 is a five-sigma event
-_SETTLED = 0.1  # G is rebuilt while the best step moves rho by more than this
+_SETTLED = 0.1  # the best moments are rebuilt while their step moves rho and lambda by more
 _MOST_REBUILDS = 4
+_CLOSE = 3.84  # a second minimum within the 5% point of chi-square fits about as well
 
 
 @dataclass(frozen=True)
@@ -30,54 +33,64 @@ class _Step:
     """One GMM estimate, with what its standard errors need."""
 
     parameters: Array
-    moments: Moments
+    moments: JointMoments
     covariance: Array
     root: Array
+    rivals: tuple[Array, ...] = ()  # other minima that fit about as well
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
 
 
-def fit_best(problem: Problem, standardised: Array, method: str, errors: str) -> Fit:
-    """Fit the "simple", "optimal" or "best" estimator under "normal", "iid" or "het" errors.
+@dataclass(frozen=True)
+class Best:
+    """The "simple", "optimal" or "best" estimator under "normal", "iid" or "het" errors."""
 
-    ``problem.basis @ standardised`` are the instruments that the simple estimator weighs equally.
-    """
-    model = _Model(problem, errors)
-    step("simple GMM")
-    result = model.fixed_moments(standardised, optimal=method == "optimal", final=method != "best")
-    if method == "best":
-        result = _settle(model, result)
+    method: str = "best"
+    errors: str = "iid"
 
-    values, jacobian = result.moments(result.parameters)
-    residuals = model.residuals(result.parameters)
-    is_weighted = method != "simple"
-    return Fit(
-        delta=model.offset + model.to_delta @ result.parameters,
-        covariance=symmetrise(
-            model.to_delta @ sandwich(result.covariance, jacobian, result.root) @ model.to_delta.T
-        ),
-        residuals=model.scale * residuals[:, None],
-        sigma2=float(model.scale**2 * np.mean(residuals**2)),
-        overidentification=j_statistic(values, jacobian, result.covariance)
-        if is_weighted
-        else None,
-        heteroskedastic=errors == "het",
-        notes=rank_notes(result.root) + result.notes,
-        doubts=result.doubts,
-    )
+    def fit(self, problem: Problem) -> Fit:
+        model, is_best = _Model(problem, self.errors), self.method == "best"
+        step("simple GMM")
+        # With an error process the start decides between rho and lambda, so it must be good.
+        optimal = self.method == "optimal" or (is_best and bool(problem.error))
+        result = model.fixed_moments(optimal, final=not is_best)
+        rivals = result.rivals
+        if is_best:
+            result = _settle(model, result)
+
+        values, jacobian = result.moments(result.parameters)
+        covariance = sandwich(result.covariance, jacobian, result.root)
+        estimates = model.offset + model.to_estimates @ result.parameters
+        k = problem.z.shape[1]
+        whiten = problem.whitening(estimates[k:])
+        shocks, residuals = whiten.split(model.scale * model.disturbances(result.parameters))
+        return Fit(
+            delta=estimates[:k],
+            lam=estimates[k:],
+            covariance=symmetrise(model.to_estimates @ covariance @ model.to_estimates.T),
+            residuals=residuals,
+            sigma2=float(shocks @ shocks / problem.free_rows),
+            overidentification=j_statistic(values, jacobian, result.covariance)
+            if self.method != "simple"
+            else None,
+            heteroskedastic=self.errors == "het",
+            notes=rank_notes(result.root) + result.notes,
+            doubts=result.doubts + model.confusion(result.parameters, covariance, rivals),
+        )
 
 
 def _settle(model: "_Model", result: _Step) -> _Step:
-    """Take the best step, and again from its result while rho moves far but less each time."""
-    lags, last = len(model.stability), np.inf
+    """Take the best step, and again from its result while it moves far but less each time."""
+    problem, last = model.problem, np.inf
+    settled = _SETTLED / (5 if problem.error and problem.effects else 1)
     for _ in range(_MOST_REBUILDS):
         step("best GMM")
         following = model.best_moments(result.parameters)
-        move = np.abs(following.parameters - result.parameters)[:lags] @ model.stability.scales
+        move = model.space.distance(following.parameters, result.parameters)
         if move >= last:  # the steps are wandering, as they can when rho is weakly identified
             break
         result, last = following, move
-        if move <= _SETTLED:
+        if move <= settled:
             break
     return result
 
@@ -85,147 +98,243 @@ def _settle(model: "_Model", result: _Step) -> _Step:
 class _Model:
     """The model in coordinates that are well conditioned and free of units.
 
-    The innovations, over ``scale``, are ``columns @ (1, -parameters)``. The columns are y, its
-    lags and the other endogenous variables, each net of X, and then an orthogonal basis of X.
+    The parameters are rho, lambda and the others. The disturbances, over ``scale``, are
+    ``columns @ (1, -rho, -others)``. The columns are y, its lags and the other endogenous
+    variables, each net of X, and then an orthogonal basis of X.
     """
 
     def __init__(self, problem: Problem, errors: str) -> None:
         self.problem, self.errors = problem, errors
-        self.stability = Stability(problem.lag)
-        y, z = problem.y[:, 0], problem.z[:, 0]
+        y, z = problem.demeaned
         (n, k), exogenous, lags = z.shape, problem.exogenous, len(problem.lag)
-        self.space = Space([self.stability], free=k - lags)
-        self.basis: Array = problem.basis if problem.basis is not None else np.zeros((n, 0))
+        self.space = Space([Stability(problem.lag), Stability(problem.error)], free=k - lags)
+        self._lam = slice(lags, lags + len(problem.error))
 
         order = np.r_[k - lags : k, exogenous : k - lags]
         x = orthonormal(z[:, :exogenous])
+        self.basis = x.q if problem.instruments is None else problem.instruments.array()
         outcomes = np.column_stack((y, z[:, order]))
         explained = x.q.T @ outcomes
         outcomes -= x.q @ explained
         others = orthonormal(outcomes[:, 1:]).q
-        require_noise(outcomes[:, 0] - others @ (outcomes[:, 0] @ others), y)
+        require_noise(outcomes[:, 0] - others @ (outcomes[:, 0] @ others), problem.y)
         self.scale = float(np.sqrt(np.mean(outcomes[:, 0] ** 2)))
         self.columns = np.hstack((outcomes / self.scale, n**0.5 * x.q))
 
-        inverse = invert_triangle(x.r)
-        self.offset = np.zeros(k)
+        inverse, size = invert_triangle(x.r), self.space.size
+        own = np.delete(np.arange(size), self._lam)
+        self.offset = np.zeros(size)
         self.offset[:exogenous] = inverse @ explained[:, 0]
-        self.to_delta = np.zeros((k, k))
-        self.to_delta[order, np.arange(len(order))] = 1
-        self.to_delta[:exogenous] = inverse @ np.hstack(
+        self.to_estimates = np.zeros((size, size))
+        self.to_estimates[order, own[: len(order)]] = 1
+        self.to_estimates[:exogenous, own] = inverse @ np.hstack(
             (-explained[:, 1:], self.scale * n**0.5 * np.eye(exogenous))
         )
+        self.to_estimates[k:, self._lam] = np.eye(len(problem.error))
 
-    def residuals(self, parameters: Array) -> Array:
-        return self.columns @ np.r_[1, -parameters]
+    def disturbances(self, parameters: Array) -> Array:
+        return self.columns @ np.r_[1, -np.delete(parameters, self._lam)]
 
-    def _shocks(self, parameters: Array) -> Shocks:
-        shocks = Shocks.of(self.residuals(parameters), self.errors == "het")
+    def _expanded(self, whiten: Whitening) -> Array:
+        """Return the columns in whose Kronecker coefficients the innovations are linear."""
+        if not self.problem.error:
+            return self.columns
+        columns = whiten.split(self.columns)[1] if self.problem.effects else self.columns
+        return whiten.columns(columns).reshape(len(columns), -1)
+
+    def _joint(self, grams: Array, linear: Array) -> JointMoments:
+        moments = Moments(symmetrise(grams), linear=linear)
+        return JointMoments(moments, len(self.problem.lag), len(self.problem.error))
+
+    def _shocks(self, residuals: Array) -> Shocks:
+        scaled = residuals * (len(residuals) / self.problem.free_rows) ** 0.5
+        shocks = Shocks.of(scaled, self.errors == "het")
         return Shocks(shocks.variance) if self.errors == "normal" else shocks
 
-    def _minimise(self, moments: Moments, root: Array, start: Array | None = None) -> Array:
-        starts = self.space.starts() if start is None else [start, *self.space.starts()]
+    def _corrected(
+        self, forms: Forms | Multipliers, whiten: Whitening, residuals: Array, fewest: int = 4
+    ) -> ProjectedForms:
+        shocks = residuals if self.errors == "het" else None
+        return corrected(self.problem, forms, whiten.orthogonal, shocks, fewest=fewest)
+
+    def _minimise(self, moments: JointMoments, root: Array, starts: list[Array]) -> Minimum:
         minimum = minimise(moments, root, self.space, starts)
-        # Where the stable region holds no minimum, rho is reported as it is, not at the edge.
-        return minimum.free
+        # Where the stable region holds no minimum, a lone rho is reported as it is.
+        return minimum if self.problem.error else replace(minimum, parameters=minimum.free)
 
-    def fixed_moments(self, standardised: Array, optimal: bool, final: bool) -> _Step:
-        """Estimate from the instruments, W and W^2: equally weighted, and then optimally."""
-        n = len(self.columns)
+    def _starts(self, start: Array | None = None) -> list[Array]:
+        """Return the fixed starts, and a given one both ways round."""
+        if start is None:
+            return self.space.starts()
+        swapped = start.copy()
+        for r, w in enumerate(self.problem.lag):
+            for s, m in enumerate(self.problem.error, self._lam.start):
+                if m is w:
+                    swapped[[r, s]] = start[[s, r]]
+        return [start, *[swapped] * bool(self.problem.error), *self.space.starts()]
 
-        def form(job: tuple[Matrix, float, int]) -> Form:
-            matrix, scale, power = job
-            result = symmetric_form(matrix if power == 1 else product(matrix, matrix))
+    def _fixed_forms(self) -> Forms:
+        """Return each matrix, and its square; with an error process, all products and M'M."""
+        problem = self.problem
+        matrices = distinct(problem.lag + problem.error)
+        scales = dict(zip(map(id, matrices), Stability(matrices).scales))
+        jobs: list[tuple[str, Matrix, Matrix | None]] = []
+        for w in problem.lag:
+            jobs += [("product", w, None), ("product", w, w)]
+        if problem.error:
+            pairs = combinations_with_replacement(problem.lag, 2)
+            jobs += [("product", a, b) for a, b in pairs if a is not b]
+            jobs += [("product", m, None) for m in matrices[len(problem.lag) :]]
+            jobs += [("square", m, m) for m in problem.error]
+
+        def form(job: tuple[str, Matrix, Matrix | None]) -> Form:
+            kind, a, b = job
+            if kind == "square":
+                result = square_form(a)
+            else:
+                result = symmetric_form(a if b is None else product(a, b))
             result = result.hollow() if self.errors == "het" else result.centred()
-            return result if scale == 1 else result.scaled(scale**-power)
+            scale = scales[id(a)] * (1 if b is None else scales[id(b)])
+            return result if scale == 1 else result.scaled(1 / scale)
 
-        jobs = [(m, s, p) for m, s in zip(self.problem.lag, self.stability.scales) for p in (1, 2)]
-        forms = Forms(thread_map(form, jobs, n))
-        moments = Moments(forms.grams(self.columns), linear=self.basis.T @ self.columns)
-        root = linalg.block_diag(standardised.T, np.eye(len(forms)))
-        parameters = self._minimise(moments, root)
-        if optimal:
-            root = optimal_root(joint_covariance(self.basis, forms, self._shocks(parameters)))
-            parameters = self._minimise(moments, root, parameters)
-        covariance = np.zeros(0)
-        if final:
-            covariance = joint_covariance(self.basis, forms, self._shocks(parameters))
-        return _Step(parameters, moments, covariance, root)
+        return Forms(thread_map(form, jobs, len(self.columns)))
 
-    def best_moments(self, start: Array) -> _Step:
-        """Estimate from X, G X beta and G less its diagonal, with G built at ``start``."""
-        problem, n = self.problem, len(self.columns)
-        lags = len(problem.lag)
-        rho = start[:lags]
-        if not self.stability.is_within(rho, EDGE):  # G must exist, even from a wild start
-            rho = rho * 0.9 / self.stability.radius(rho)
-        spatial = Filter(problem.lag, rho)
+    def fixed_moments(self, optimal: bool, final: bool) -> _Step:
+        """Estimate from the instruments and fixed matrices: equally weighted, then optimally."""
+        problem, forms = self.problem, self._fixed_forms()
+        equal = problem.standardised
+        if equal is None:
+            equal = len(self.columns) ** 0.5 * np.eye(self.basis.shape[1])
+        root = linalg.block_diag(equal.T, np.eye(len(forms)))
+        result = self._fixed_step(forms, None, root, final and not optimal)
+        # The effects and their correction depend on the estimate, so they follow it.
+        rounds = (8 if final else 1) if problem.effects else int(optimal)
+        for _ in range(rounds):
+            start = result.parameters
+            result = self._fixed_step(forms, result, None if optimal else root, final)
+            if self.space.distance(result.parameters, start) < 1e-3:
+                break
+        return result
 
-        regressors = problem.z[:, 0, :-lags].copy()
+    def _fixed_step(
+        self, plain: Forms, last: _Step | None, root: Array | None, final: bool
+    ) -> _Step:
+        problem, basis = self.problem, self.basis
+        start = np.zeros(self.space.size) if last is None else last.parameters
+        whiten = problem.whitening(start[self._lam])
+        forms: Forms | ProjectedForms = plain
+        if problem.effects:
+            forms = self._corrected(plain, whiten, whiten(self.disturbances(start)))
+            basis = whiten.orthogonal(basis)
+        if last is None or problem.effects:
+            columns = self._expanded(whiten)
+            moments = self._joint(forms.grams(columns), basis.T @ columns)
+            del columns
+        else:
+            moments = last.moments
+
+        def covariance(parameters: Array) -> Array:
+            at = whiten if problem.effects else problem.whitening(parameters[self._lam])
+            residuals = at(self.disturbances(parameters))
+            return joint_covariance(basis, forms, self._shocks(residuals), residuals)
+
+        weights = optimal_root(covariance(start)) if root is None else root
+        minimum = self._minimise(moments, weights, self._starts(None if last is None else start))
+        rivals = [p for value, p in minimum.others if value < minimum.objective + _CLOSE]
+        return _Step(
+            minimum.parameters,
+            moments,
+            covariance(minimum.parameters) if final else np.zeros(0),
+            weights,
+            tuple(rivals) if root is None else (),
+        )
+
+    def _filters(self, start: Array) -> list[Filter]:
+        """Return S and B. Their inverses must exist, even from a wild start."""
+        tolerance = 1e-7 if self.problem.error else 1e-12
+        parts = (slice(0, self._lam.start), self._lam)
+        filters = []
+        for process, part in zip(self.space.processes, parts):
+            values = start[part]
+            if not process.is_within(values, EDGE):
+                values = values * 0.9 / process.radius(values)
+            filters.append(Filter(process.matrices, values, tolerance=tolerance))
+        return filters
+
+    def _best_instruments(self, start: Array, spatial: Filter, whiten: Whitening) -> Array:
+        problem = self.problem
+        plain = problem.z.shape[1] - len(problem.lag)
+        regressors = problem.z[:, :plain].copy()
         endogenous = regressors[:, problem.exogenous :]
         endogenous[:] = self.basis @ (self.basis.T @ endogenous)
-        trend = regressors @ (self.offset + self.to_delta @ start)[:-lags]
-        solved = spatial.solve(np.column_stack((trend, self.columns)))
-        images = [matrix @ solved for matrix in problem.lag]
-        candidates = np.column_stack((regressors, *(image[:, 0] for image in images)))
-        instruments = orthonormal(candidates, tolerance=1e-9, overwrite=True).q
+        mean = spatial.solve(regressors @ (self.offset + self.to_estimates @ start)[:plain])
+        candidates = np.column_stack((regressors, *(matrix @ mean for matrix in problem.lag)))
+        lengths = np.linalg.norm(candidates, axis=0) if problem.effects else None
+        return orthonormal(whiten(candidates), lengths, 1e-9, overwrite=True).q
 
-        shocks = self._shocks(start)
+    def best_moments(self, start: Array) -> _Step:
+        """Estimate from B X, B G X beta and the multipliers, all built at ``start``."""
+        problem, (spatial, errors) = self.problem, self._filters(start)
+        whiten = problem.whitening(errors.coefficients)
+        instruments = self._best_instruments(start, spatial, whiten)
+        residuals = whiten(self.disturbances(start))
+        shocks, is_normal = self._shocks(residuals), self.errors == "normal"
         variances = np.asarray(shocks.variance) if self.errors == "het" else None
-        diagonals, traces, notes, doubts = _multiplier_traces(spatial, variances)
-        if self.errors == "normal":
-            removed = np.broadcast_to(diagonals.mean(axis=0), diagonals.shape)
+
+        forms: Forms | Multipliers | ProjectedForms
+        notes: tuple[str, ...] = ()
+        doubts: tuple[str, ...] = ()
+        if is_small(spatial, errors):
+            forms = dense_forms(spatial, errors, is_normal)
+            traces = forms.traces(np.ones(len(residuals)) if variances is None else variances)
         else:
-            removed = diagonals
-        weighted = removed * (1.0 if variances is None else variances[:, None])
-        traces = traces - weighted.T @ weighted
-        grams = [
-            self.columns.T @ (image[:, 1:] - self.columns * diagonal[:, None])
-            for image, diagonal in zip(images, removed.T)
-        ]
-        moments = Moments(symmetrise(np.array(grams)), linear=instruments.T @ self.columns)
+            forms = Multipliers(spatial, errors, is_normal, variances)
+            traces, (notes, doubts) = forms.traces, forms.remarks()
+        if problem.effects or traces is None:
+            forms = self._corrected(forms, whiten, residuals, 32 if problem.effects else 1)
+            traces = forms.traces(residuals) / (shocks.variance**2 if variances is None else 1)
+            notes += forms.notes() if problem.effects else ()
+        columns = self._expanded(whiten)
+        moments = self._joint(forms.grams(columns), instruments.T @ columns)
+        count = len(traces)
 
         def covariance(shocks: Shocks) -> Array:
-            result = shocks.covariance(instruments, np.zeros((n, lags)))
-            result[-lags:, -lags:] = 2 * traces * (shocks.variance**2 if variances is None else 1)
+            result = shocks.covariance(instruments, np.zeros((len(columns), count)))
+            result[-count:, -count:] = 2 * traces * (shocks.variance**2 if variances is None else 1)
             return result
 
         root = optimal_root(covariance(shocks))
-        parameters = self._minimise(moments, root, start)
-        return _Step(parameters, moments, covariance(self._shocks(parameters)), root, notes, doubts)
+        # These moments are the best only near their start, so with two processes they stay near.
+        starts = [start] if problem.error else self._starts(start)
+        parameters = self._minimise(moments, root, starts).parameters
+        shocks = self._shocks(columns @ moments.vector(parameters))
+        return _Step(parameters, moments, covariance(shocks), root, (), notes, doubts)
 
-
-def _multiplier_traces(
-    spatial: Filter, variances: Array | None
-) -> tuple[Array, Array, tuple[str, ...], tuple[str, ...]]:
-    """Return diag(G_r), tr(A_r S A_s S) for A = (G + G') / 2, and what to tell the user."""
-    matrices = spatial.matrices
-    transposed = [transpose(matrix) for matrix in matrices]
-    count, n = len(matrices), matrices[0].shape[0]
-    pairs = list(combinations_with_replacement(range(count), 2))
-    weigh = None if variances is None else sparse.diags_array(np.sqrt(variances), format="csr")
-
-    def statistic(block: Matrix, solve: Solve) -> Array:
-        solved = solve(block)
-        images = [matrix @ solved for matrix in matrices]
-        diagonals = [row_inner(block, image) for image in images]
-        if weigh is not None:
-            block = weigh @ block
-            solved = solve(block)
-            images = [matrix @ solved for matrix in matrices]
-        sums = [image + solve(t @ block, True) for image, t in zip(images, transposed)]
-        if weigh is not None:
-            sums = [weigh @ total for total in sums]
-        return np.concatenate((*diagonals, [inner(sums[r], sums[s]) / 4 for r, s in pairs]))
-
-    result = inverse_traces(spatial, statistic, _TRACE_TOLERANCE)
-    traces = np.zeros((count, count))
-    for (r, s), value in zip(pairs, result.value[count * n :]):
-        traces[r, s] = traces[s, r] = value
-    message = (
-        f"Traces are approximated by {result.probes} seeded probes, with an error of about "
-        f"{result.error:.3f} standard errors."
-    )
-    is_rough = result.error > 5 * _TRACE_TOLERANCE
-    notes = (message,) if result.probes and not is_rough else ()
-    return result.value[: count * n].reshape(count, n).T, traces, notes, (message,) * is_rough
+    def confusion(
+        self, parameters: Array, covariance: Array, rivals: tuple[Array, ...]
+    ) -> tuple[str, ...]:
+        """Say so if rho and lambda could nearly trade places."""
+        problem, space = self.problem, self.space
+        if not (problem.lag and problem.error):
+            return ()
+        size = len(space.scales)
+        own = covariance[:size, :size] * np.outer(space.scales, space.scales)
+        errors = np.sqrt(np.diag(own))
+        correlations = (own / np.outer(errors, errors))[: self._lam.start, self._lam]
+        cause = ""
+        if not ((correlations > -0.9) | (errors[: self._lam.start, None] < 0.15)).all():
+            cause = "their estimates are imprecise and almost perfectly correlated"
+        for rival in rivals:
+            gaps = np.abs(rival - parameters)[:size] * space.scales
+            is_stable = all(p.is_within(rival[part], 1.0) for part, p in space.parts())
+            if is_stable and (gaps > np.maximum(3 * errors, 0.1)).any():
+                rho, lam = (
+                    ", ".join(f"{v:.2f}" for v in p)
+                    for p in np.split(rival[:size], [self._lam.start])
+                )
+                cause = f"a second minimum, at rho = {rho} and lambda = {lam}, fits about as well"
+        doubt = (
+            f"rho and lambda can hardly be told apart: {cause}. Add regressors that explain y, "
+            "give the errors other matrices with w_error, or keep only one of the two processes."
+        )
+        return (doubt,) * bool(cause)

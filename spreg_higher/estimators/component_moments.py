@@ -35,6 +35,7 @@ from ..operators.matrices import (
 )
 from ..operators.traces import probe_count, sign_probes
 from .records import Problem
+from .time_effects import PeriodShift, projected_traces
 
 # Each block's projection on the time means, as a I + b (the projection on group means).
 _PROJECTIONS = {"between": (1, 0), "unit": (1, -1), "group": (0, 1)}
@@ -45,7 +46,7 @@ class ComponentMoments:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.units, self.periods = problem.y.shape
+        self.units, self.periods = problem.shape
         self.matrices = distinct(problem.error + problem.moving)
         sides = range(1, len(self.matrices) + 1)
         self.pairs = [(0, 0), *(pair for r in sides for pair in ((r, r), (r, 0)))]
@@ -70,6 +71,11 @@ class ComponentMoments:
             self.blocks["between"] = self.units
         self._mean_blocks = [block for block in self.blocks if block != "within"]
         self.counts = np.repeat(list(self.blocks.values()), len(self.pairs))
+        self._shift = PeriodShift(problem)
+
+    def aim(self, lam: Array) -> bool:
+        """Estimate any time effects at this lambda from now on; say whether that changes them."""
+        return self._shift.aim(lam)
 
     @property
     def is_probed(self) -> bool:
@@ -79,13 +85,22 @@ class ComponentMoments:
 
     def sample(self, residuals: Array) -> Moments:
         """Return the moments as a function of (lambda, theta, variances)."""
-        lags = with_lags(residuals, self.problem.error)
-        return Moments(symmetrise(self.grams(lags, lags)), self._expected)
+        lags = with_lags(self._shift.remove(residuals), self.problem.error)
+        expected = self._expected
+        if (loading := self._shift.loading) is not None:
+            # The within block sees Q A Q, for the projection Q off the loading.
+            sides = np.array([loading, *(matrix.T @ loading for matrix in self.problem.moving)])
+            expected = expected.copy()
+            for own, image in zip(expected[:, 0], self._images(self._sides(loading), "between")):
+                images = np.array([image, *(matrix.T @ image for matrix in self.problem.moving)])
+                lost = symmetrise((2 * images - (loading @ image) * sides) @ sides.T)
+                own -= lost / self.units
+        return Moments(symmetrise(self.grams(lags, lags)), expected)
 
     def grams(self, left: Array, right: Array) -> Array:
-        """Return left' A right for each moment's symmetric A; the arrays are (N, T, columns)."""
-        a = self._by_block(left)
-        b = a if right is left else self._by_block(right)
+        """Return left' A right for each moment's symmetric A."""
+        a = self._by_block(self.problem.grid(left))
+        b = a if right is left else self._by_block(self.problem.grid(right))
 
         def cross(key: str) -> Array:
             def part(i: int, j: int) -> Array:
@@ -104,7 +119,10 @@ class ComponentMoments:
         """Split into within deviations, scaled means and scaled group means, with their lags."""
         means, parts = time_mean(values), {}
         if "within" in self.blocks:
-            within = self._sides(values - means)
+            deviations = values - means
+            if (loading := self._shift.loading) is not None:
+                deviations -= np.multiply.outer(loading, np.tensordot(loading, deviations, 1))
+            within = self._sides(deviations)
             parts["within"] = [side.reshape(-1, values.shape[-1]) for side in within]
         if self._mean_blocks:
             parts["means"] = self._sides(self.periods**0.5 * means[:, 0])
@@ -196,6 +214,10 @@ class ComponentMoments:
         size = len(self.pairs) * ("within" in self.blocks)
         if size:  # the blocks of the means add up to the identity, as the within block needs
             plain = traces[0].reshape(-1, size, len(traces[0]) // size, size).sum(axis=(0, 2))
+            if (loading := self._shift.loading) is not None and not self.problem.moving:
+                plain = projected_traces(
+                    plain, self._images(self._sides(loading), "between"), loading
+                )
             result[:size, :size] = (self.periods - 1) * components.idiosyncratic**2 * plain
         if self._members is not None:
             mixed = 2 * between * group * traces[1] + group**2 * traces[2]

@@ -4,12 +4,11 @@ The first is the second without groups and without a moving average, so one func
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
-from ..errors import EstimationError
 from ..gmm.covariance import Shocks, allow_for_first_step, j_statistic, optimal_root, sandwich
 from ..gmm.minimise import Space, minimise, minimise_updating
 from ..gmm.moments import Moments
@@ -17,36 +16,65 @@ from ..gmm.whitening import Whitening
 from ..operators.components import Components, indicator, time_mean
 from ..operators.matrices import Array
 from ..operators.resources import thread_map
-from ..operators.stability import EDGE, Stability
+from ..operators.stability import EDGE, Stability, weight_divisors
 from ..progress import step
+from .checks import classical_doubts
 from .component_moments import ComponentMoments
-from .gls import Regression, feasible_gls, first_regression, time_effect_doubts, whitening
-from .records import Fit, Problem, components_of, rank_notes
+from .gls import Regression, feasible_gls, first_regression, strength, within_regression
+from .innovations import equal_weights
+from .records import Fit, Problem, rank_notes
+from .time_effects import MOST_AIMS
+from .variances import require_variation
 
 _SIGNIFICANT = 6.0  # the 5% point of chi-square with two degrees of freedom
 
 
-def fit_components(problem: Problem, weighting: str) -> Fit:
+@dataclass(frozen=True)
+class ErrorComponents:
     """Estimate the error process with "initial", "partial" or "full" weights, then by GLS."""
+
+    weighting: str = "full"
+
+    def fit(self, problem: Problem) -> Fit:
+        return _fit(problem, self.weighting)
+
+
+def _fit(problem: Problem, weighting: str) -> Fit:
     step("first regression and moments")
     system = ComponentMoments(problem)
 
     def read_data() -> tuple[Regression, Moments]:
-        regression = first_regression(problem)
+        # Pooled 2SLS can be far off where x trends, and its error would pass for lambda.
+        is_within = problem.instruments is not None and not problem.fixed_effects
+        regression = (within_regression(problem) if is_within else None) or first_regression(
+            problem
+        )
         return regression, system.sample(regression.residuals)
 
     # The traces need the weights alone, so they are worked out beside the first regression.
     jobs: list[Callable[[], Any]] = [read_data, lambda: system.traces]
     (first, moments), _ = thread_map(lambda job: job(), jobs, system.units)
     space = Space([Stability(problem.error), invertibility(problem)], 0, len(system.variances))
+    residuals = first.residuals
+
+    def search(root: Array, starts: list[Array] | None = None) -> Array:
+        nonlocal moments
+        parameters = minimise(moments, root, space, starts).parameters
+        for _ in range(MOST_AIMS):
+            if not system.aim(parameters[: len(problem.error)]):
+                break
+            moments = system.sample(residuals)
+            parameters = minimise(moments, root, space, [parameters]).parameters
+        return parameters
 
     root = _initial_root(system, moments)
-    parameters = minimise(moments, root, space).parameters
+    parameters = search(root)
     if problem.moving:
         # The error of OLS adds a multiple of x to the residuals, which passes for a moving
         # average when lambda is large. GLS residuals are free of that.
-        moments = system.sample(feasible_gls(problem, _whitening(system, parameters)).residuals)
-        parameters = minimise(moments, root, space).parameters
+        residuals = feasible_gls(problem, _whitening(system, parameters)).residuals
+        moments = system.sample(residuals)
+        parameters = search(root)
     notes: tuple[str, ...] = ()
     if weighting != "initial":
         step("weighted moments")
@@ -58,7 +86,7 @@ def fit_components(problem: Problem, weighting: str) -> Fit:
         if problem.moving:
             parameters, root = _updated(system, moments, root, space, parameters)
         else:
-            parameters = minimise(moments, root, space, [parameters, *space.starts()]).parameters
+            parameters = search(root, [parameters, *space.starts()])
         notes = rank_notes(root)
 
     lam, theta, variances = _split(system, parameters)
@@ -79,9 +107,11 @@ def fit_components(problem: Problem, weighting: str) -> Fit:
         residuals=final.residuals,
         sigma2=variances["sigma2_v"],
         overidentification=j_statistic(values, jacobian, psi) if weighting == "full" else None,
-        period_effects=final.period_effects,
+        strength=strength(problem, final.solution),
         notes=notes,
-        doubts=tuple(time_effect_doubts(problem)),
+        doubts=classical_doubts(
+            problem, final.solution.basis.times(final.solution.loadings), final.shocks
+        ),
     )
 
 
@@ -93,12 +123,8 @@ def _split(system: ComponentMoments, parameters: Array) -> tuple[Array, Array, d
 
 def _whitening(system: ComponentMoments, parameters: Array) -> Whitening:
     lam, theta, variances = _split(system, parameters)
-    if not variances["sigma2_v"] > 0:
-        raise EstimationError(
-            "The estimate of sigma2_v is zero: the residuals do not vary enough within units or "
-            "groups. Check that y varies over time, or fit a cross-section."
-        )
-    return whitening(system.problem, lam, theta, components_of(variances, system.problem))
+    require_variation(variances["sigma2_v"])
+    return system.problem.whitening(lam, variances, theta)
 
 
 def _updated(
@@ -108,6 +134,8 @@ def _updated(
 
     Fixed weights would reward a drift along lambda = -theta, to where the moments vary least.
     """
+    from scipy.optimize import nnls
+
     periods, start = system.periods, _whitening(system, initial).components
 
     def covariance(parameters: Array) -> Array:
@@ -151,9 +179,12 @@ def _initial_root(system: ComponentMoments, moments: Moments) -> Array:
     """
     size, count = len(system.pairs), len(system.counts)
     weights = np.zeros(count)
-    weights[:size] = 1
+    weights[:size] = _equal(system)
     squares = moments.grams[::size, 0, 0]
     weights[size::size] = 1e-4 * np.minimum(1, squares[0] / np.maximum(squares[1:], 1e-300))
+    weights[size::size] *= min(
+        1, *(weight_divisors(system.matrices) ** -1 * Stability(system.matrices).scales)
+    )
     return np.diag(weights)[weights > 0]
 
 
@@ -161,7 +192,11 @@ def _partial_root(system: ComponentMoments, components: Components) -> Array:
     """Weigh the moments of each block equally (Badinger and Egger's eq. 27)."""
     scales = {"within": components.idiosyncratic, "between": components.between(system.periods)}
     weights = [count**0.5 / scales[block] for block, count in system.blocks.items()]
-    return np.diag(np.repeat(weights, len(system.pairs)))
+    return np.diag(np.kron(weights, _equal(system)))
+
+
+def _equal(system: ComponentMoments) -> Array:
+    return equal_weights(weight_divisors(system.matrices), lead=1)
 
 
 def _covariance(
@@ -169,25 +204,28 @@ def _covariance(
 ) -> Array:
     """Return the covariance of the GLS coefficients and the moments, without normality."""
     problem, components = system.problem, whiten.components
-    periods, shape = system.periods, (*problem.y.shape, -1)
+    periods, solution = system.periods, final.solution
     # Each estimate's error is a weighted sum of the whitened innovations.
-    solution, endogenous = final.solution, slice(problem.exogenous, None)
-    means, gram = time_mean(solution.basis.reshape(shape))[:, 0] @ solution.loadings, solution.bread
-    if problem.basis is not None:
-        weights = first.solution.influence(endogenous).reshape(shape)
+    assert problem.panel is not None
+    influence, gram = solution.basis.times(solution.loadings), solution.bread
+    means = influence.sums(problem.panel.units, np.full(len(problem.y), 1 / periods))
+    if problem.instruments is not None:
+        weights = first.solution.influence(slice(problem.exogenous - problem.z.shape[1], None))
         weights = whiten.moving.apply(whiten.autoregressive.solve(weights, True), True)
         # Under fixed effects the weights sum to zero over time, so the unit variance is idle.
         finite = Components(components.idiosyncratic) if problem.fixed_effects else components
-        weights = finite.power(weights, 0.5)
-        flat = weights.reshape(len(solution.basis), -1)
-        cross = solution.loadings.T @ (solution.basis.T @ flat)
+        weights = finite.power(problem.grid(weights), 0.5)
+        flat = weights.reshape(len(problem.y), -1)
+        cross = influence.against(flat)
         means = np.hstack((means, time_mean(weights)[:, 0]))
         gram = np.block([[gram, cross], [cross.T, flat.T @ flat]])
 
     # A moment weighs a unit's squared shocks alike in every period, so it meets the linear
     # terms only through their sums over time.
     size, totals = len(gram), periods * components.power_of_means(means, periods, -0.5)
-    shocks = _shocks(whiten.innovations(final.residuals), components, system.variances)
+    shocks = _shocks(
+        problem.grid(whiten.innovations(final.residuals)), components, system.variances
+    )
     diagonals = system.shock_diagonals(theta)
     result = shocks[0].covariance(totals / periods**0.5, diagonals[0] * periods**0.5)
     for name, shock, diagonal in zip(system.variances[1:], shocks[1:], diagonals[1:]):
@@ -197,10 +235,10 @@ def _covariance(
         result += shock.covariance(weights, diagonal)
     result[:size, :size] = gram
     result[size:, size:] += system.normal_covariance(theta, components)
-    if problem.basis is None:
+    if problem.instruments is None:
         return result
     filtered = whiten.autoregressive.apply(final.residuals)[..., None]
-    regressors = whiten.autoregressive.apply(problem.z[..., endogenous])
+    regressors = whiten.autoregressive.apply(problem.z[:, problem.exogenous :])
     return allow_for_first_step(result, -2 * system.grams(regressors, filtered)[..., 0])
 
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..gmm.basis import orthonormal
+from ..errors import EstimationError
+from ..gmm.basis import independent, triangle
+from ..gmm.instruments import basis_of
 from ..gmm.least_squares import LeastSquares, require_noise, two_stage
-from ..gmm.whitening import Whitening, absorb
-from ..operators.components import Components, time_mean
-from ..operators.filter import Filter
-from ..operators.matrices import Array
+from ..gmm.whitening import Whitening, within
+from ..operators.matrices import Array, column_norms
 from ..progress import step
 from .records import Problem
 
@@ -17,53 +17,69 @@ from .records import Problem
 @dataclass(frozen=True)
 class Regression:
     solution: LeastSquares
-    residuals: Array  # (N, T), free of the absorbed effects
-    period_effects: Array | None = None
-
-
-def whitening(problem: Problem, lam: Array, theta: Array, components: Components) -> Whitening:
-    return Whitening(
-        Filter(problem.error, lam),
-        Filter(problem.moving, -theta),
-        components,
-        problem.time_effects,
-        len(problem.y),
-    )
+    residuals: Array  # free of the fixed effects
+    shocks: Array  # the same, whitened
 
 
 def first_regression(problem: Problem) -> Regression:
     """Regress as if the disturbances were independent."""
     step("first regression")
-    y, z = (absorb(v, problem.fixed_effects, problem.time_effects) for v in (problem.y, problem.z))
-    solution = two_stage(y, z, problem.basis)
+    y, z = problem.demeaned
+    solution = two_stage(y, z, problem.instruments)
     residuals = y - z @ solution.coefficients
     require_noise(residuals, problem.y)
-    return Regression(solution, residuals)
+    return Regression(solution, residuals, residuals)
+
+
+def within_regression(problem: Problem) -> Regression | None:
+    """Regress a random-effects model within units; None if that leaves a slope unidentified.
+
+    The solution covers the regressors that vary over time. The others, all exogenous, are then
+    taken out of the residuals by least squares.
+    """
+    step("first regression")
+    assert problem.panel is not None
+    effects = problem.effects.with_units(problem.panel.units)
+
+    def demean(values: Array) -> Array:
+        return within(values, effects, problem.panel)
+
+    y, z = demean(problem.y), demean(problem.z)
+    varying = independent(triangle(z), column_norms(problem.z), 1e-8)
+    fixed = np.setdiff1d(np.arange(z.shape[1]), varying)
+    if (fixed >= problem.exogenous).any():
+        return None
+    basis, z = None, z[:, varying]
+    if problem.instruments is not None:
+        basis = basis_of(
+            demean(problem.instruments.array()), np.ones(problem.instruments.width), 1e-8
+        )[0]
+    try:
+        solution = two_stage(y, z, basis)
+    except EstimationError:
+        return None
+    shocks = y - z @ solution.coefficients
+    require_noise(shocks, problem.y)
+    residuals = problem.within(problem.y - problem.z[:, varying] @ solution.coefficients)
+    rest = problem.within(problem.z[:, fixed])
+    return Regression(
+        solution, residuals - rest @ two_stage(residuals, rest, None).coefficients, shocks
+    )
 
 
 def feasible_gls(problem: Problem, whiten: Whitening) -> Regression:
     """Regress the whitened model. Instruments are rescaled but, as in splm, not filtered."""
     step("feasible GLS")
-    basis = problem.basis
-    if basis is not None:
-        basis = orthonormal(whiten.scale(basis.reshape(*problem.y.shape, -1)), overwrite=True).q
-    solution = two_stage(whiten(problem.y), whiten(problem.z), basis)
-    residuals = problem.y - problem.z @ solution.coefficients
-    period_effects = None
-    if problem.time_effects:
-        period_effects = whiten.period_effects(residuals)
-        residuals -= period_effects
-    if problem.fixed_effects:
-        residuals -= time_mean(residuals)
-    return Regression(solution, residuals, period_effects)
+    basis = problem.instruments
+    if basis is not None and whiten.rescales:
+        basis = basis_of(whiten.instruments(basis.array()))[0]
+    (y, plain_y), (z, plain_z) = whiten.split(problem.y), whiten.split(problem.z)
+    solution = two_stage(y, z, basis)
+    delta = solution.coefficients
+    return Regression(solution, plain_y - plain_z @ delta, y - z @ delta)
 
 
-def time_effect_doubts(problem: Problem) -> list[str]:
-    """Removing period means biases lambda by O(1/N), which a long panel does not average out."""
-    units, periods = np.shape(problem.y)
-    if problem.time_effects and periods - 1 > units / 4:
-        return [
-            f"With time effects, {periods} periods and only {units} units, lambda is biased "
-            "downward by an amount comparable to its standard error, or more."
-        ]
-    return []
+def strength(problem: Problem, solution: LeastSquares) -> Array | None:
+    if problem.instruments is None:
+        return None
+    return solution.strength(problem.exogenous, problem.free_rows)

@@ -9,7 +9,8 @@ collapses to three as lambda nears zero. Here e is replaced by the residuals fil
 estimate, kept away from zero. That spans the same six whatever lambda is, so the rank is exact.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,14 +18,16 @@ from ..gmm.covariance import Shocks, j_statistic, optimal_root, sandwich
 from ..gmm.forms import Forms, variance_forms
 from ..gmm.minimise import MomentFunction, Space, minimise
 from ..gmm.moments import Moments, symmetrise, with_lags
-from ..operators.components import Components, time_mean
 from ..operators.filter import Filter
 from ..operators.matrices import Array, Matrix, dense, inner, lag
-from ..operators.stability import Stability
-from ..operators.traces import Solve, inverse_traces
+from ..operators.stability import Stability, weight_divisors
+from ..operators.traces import Solve, Statistic, inverse_traces
 from ..progress import step
-from .gls import feasible_gls, first_regression, time_effect_doubts, whitening
+from .checks import classical_doubts
+from .gls import feasible_gls, first_regression
+from .innovations import equal_weights
 from .records import Fit, Problem, rank_notes
+from .time_effects import MOST_AIMS, PeriodShift, projected_traces
 
 _FAMILIES = {
     "innovations": [("e", "e")],
@@ -36,21 +39,36 @@ _SHORTEST = 0.25  # a smaller first estimate is lengthened to this, for the fixe
 _ITERATE_UP_TO = 300  # beyond this, the traces are expanded once about a consistent estimate
 
 
-def fit_pooled(problem: Problem, choice: str) -> Fit:
+@dataclass(frozen=True)
+class Pooled:
     """Estimate lambda by two-step GMM on one set of moments, then beta by feasible GLS."""
+
+    moments: str = "mixed"
+
+    def fit(self, problem: Problem) -> Fit:
+        return _fit(problem, self.moments)
+
+
+def _fit(problem: Problem, choice: str) -> Fit:
     residuals = first_regression(problem).residuals
     step("moments")
-    units, periods = residuals.shape
-    space = Space([Stability(problem.error)], variances=1)
-    system = _System(problem, residuals)
+    units, periods = problem.shape
+    space, shift = Space([Stability(problem.error)], variances=1), PeriodShift(problem)
 
     # These weights do not depend on the parameters, so one step is enough.
-    moments: MomentFunction = system.innovation_moments()
     forms = Forms(variance_forms(problem.error, units))
-    traces, diagonals = forms.traces(np.ones(units)), forms.diagonals
-    root = optimal_root(traces)
-    parameters = minimise(moments, root, space).parameters
-    squares, notes, doubts, error = diagonals.T @ diagonals, [], time_effect_doubts(problem), 0.0
+    plain, diagonals = forms.traces(np.ones(units)), forms.diagonals
+    for _ in range(MOST_AIMS):
+        system = _System(problem, problem.grid(shift.remove(residuals)), shift.loading)
+        moments: MomentFunction = system.innovation_moments()
+        traces = (
+            plain if shift.loading is None else system.projected(plain, forms.images(shift.loading))
+        )
+        root = optimal_root(traces)
+        parameters = minimise(moments, root, space).parameters
+        if not shift.aim(parameters[:-1]):
+            break
+    squares, notes, error = diagonals.T @ diagonals, [], 0.0
     del forms
 
     if choice != "innovations":
@@ -73,7 +91,9 @@ def fit_pooled(problem: Problem, choice: str) -> Fit:
             return minimise(moments, root, space, [start, np.zeros(space.size)]).parameters
 
         if choice != "all" and units <= _ITERATE_UP_TO:
-            parameters = search(np.eye(len(system.items)), parameters)
+            parameters = search(
+                np.diag(equal_weights(weight_divisors(problem.error), lead=1)), parameters
+            )
         traces, diagonals, squares = system.form_traces(parameters[:-1])
         root = optimal_root(traces)
         parameters = search(root, parameters)
@@ -81,12 +101,14 @@ def fit_pooled(problem: Problem, choice: str) -> Fit:
             traces, diagonals, squares = system.form_traces(parameters[:-1])
 
     lam, sigma2 = parameters[:-1], float(parameters[-1])
-    whiten = whitening(problem, lam, np.zeros(0), Components(sigma2))
+    whiten = problem.whitening(lam, {"sigma2_v": sigma2})
     final = feasible_gls(problem, whiten)
     shocks = Shocks.of(whiten.innovations(final.residuals))
     ratio = sigma2 / shocks.variance  # the cumulants must suit the variance that is used
-    influence = final.solution.influence().reshape(units, periods, -1)
-    skew = periods * time_mean(influence)[:, 0].T @ diagonals * shocks.third * ratio**1.5
+    assert problem.panel is not None
+    influence = final.solution.basis.times(final.solution.loadings)
+    totals = influence.sums(problem.panel.units, np.ones(len(problem.y)))
+    skew = totals.T @ diagonals * shocks.third * ratio**1.5
     psi = periods * (2 * sigma2**2 * traces + shocks.fourth * ratio**2 * squares) * (1 + error**2)
     skew /= sigma2**0.5
     covariance = np.block([[final.solution.bread, skew], [skew.T, psi]])
@@ -99,18 +121,18 @@ def fit_pooled(problem: Problem, choice: str) -> Fit:
         residuals=final.residuals,
         sigma2=sigma2,
         overidentification=j_statistic(values, jacobian, psi),
-        period_effects=final.period_effects,
         notes=(*rank_notes(root), *notes),
-        doubts=tuple(doubts),
+        doubts=classical_doubts(problem, influence, final.shocks),
     )
 
 
 class _System:
     """The sample sums of a set of moments, and the traces that go with them."""
 
-    def __init__(self, problem: Problem, residuals: Array) -> None:
-        self._matrices = problem.error
+    def __init__(self, problem: Problem, residuals: Array, loading: Array | None) -> None:
+        self._matrices, self._loading = problem.error, loading
         self._units, self._periods = residuals.shape
+        self._share = 1 - 1 / self._periods  # of the periods, those with an effect of their own
         size = len(problem.error) + 1
         lags = with_lags(with_lags(residuals, problem.error), problem.error)
         flat = lags.reshape(-1, size * size)
@@ -136,7 +158,21 @@ class _System:
 
     def innovation_moments(self) -> Moments:
         traces = [self._units, *(t for m in self._matrices for t in (inner(m, m), 0))]
-        return Moments(self._grams(), self._periods * np.array(traces)[:, None, None, None])
+        lost = self._lost(self._levels, lambda values, transposed=False: values)
+        return Moments(
+            self._grams(), self._periods * (np.array(traces) - lost)[:, None, None, None]
+        )
+
+    def _lost(self, statistic: Statistic, solve: Solve) -> Array | float:
+        """Return what time effects take from a period's traces."""
+        return (
+            0.0 if self._loading is None else self._share * statistic(self._loading[:, None], solve)
+        )
+
+    def projected(self, traces: Array, images: Sequence[Array] | Array) -> Array:
+        """Allow for the time effects in tr(A B), given each A times their loading."""
+        assert self._loading is not None
+        return traces + self._share * (projected_traces(traces, images, self._loading) - traces)
 
     def moments(self, traces: Callable[[Array], Array]) -> MomentFunction:
         """Return the moments, given a function of lambda that stacks traces and their slopes."""
@@ -187,15 +223,20 @@ class _System:
     def dense_traces(self, lam: Array) -> Array:
         eye = np.eye(self._units)
         inverse = np.linalg.inv(eye - dense(Filter(self._matrices, lam).spread))
-        return self._with_slopes(eye, lambda values, transposed=False: inverse @ values)
+
+        def solve(values: Array, transposed: bool = False) -> Array:
+            return inverse @ values
+
+        return self._with_slopes(eye, solve) - self._lost(self._with_slopes, solve)
 
     def expand(self, lam: Array, tolerance: float) -> tuple[Callable[[Array], Array], int, float]:
         """Return the traces to first order about ``lam``, their probes, and their error."""
         spatial = Filter(self._matrices, lam)
         rough = inverse_traces(spatial, self._with_slopes, None)
-        slopes = rough.value[1:]
+        lost = np.broadcast_to(self._lost(self._with_slopes, spatial.solve), rough.value.shape)
+        slopes = rough.value[1:] - lost[1:]
         fine = inverse_traces(spatial, self._levels, tolerance) if rough.probes else None
-        levels = rough.value[0] if fine is None else fine.value
+        levels = (rough.value[0] if fine is None else fine.value) - lost[0]
 
         def expansion(at: Array) -> Array:
             return np.vstack((levels + (at - lam) @ slopes, slopes))
@@ -206,7 +247,7 @@ class _System:
         """Return tr(A B), diag(A) and diag(A)'diag(B) for the moments as forms e'Ae."""
         count = len(self.items)
 
-        def statistic(block: Array, solve: Solve) -> Array:
+        def images_of(block: Array, solve: Solve) -> Array:
             sides = self._sides(block, solve(block))
 
             def back(kind: str, side: int, values: Array) -> Array:
@@ -221,12 +262,20 @@ class _System:
                 image[:] = back(a, i, sides[b][j])
                 if (a, i) != (b, j):
                     image[:] = (image + back(b, j, sides[a][i])) / 2
+            return images
+
+        def statistic(block: Array, solve: Solve) -> Array:
+            images = images_of(block, solve)
             flat = images.reshape(count, -1)
             return np.vstack((flat @ flat.T, np.einsum("mij,ij->im", images, block)))
 
-        result = inverse_traces(Filter(self._matrices, lam), statistic, None)
+        result = inverse_traces(spatial := Filter(self._matrices, lam), statistic, None)
         traces, diagonals = result.value[:count], result.value[count:]
         squares = diagonals.T @ diagonals
         if result.probes:  # remove the noise of the probes, which squaring would keep
             squares = (result.probes * squares - traces) / (result.probes - 1)
+        if self._loading is not None:
+            traces = self.projected(
+                traces, images_of(self._loading[:, None], spatial.solve)[..., 0]
+            )
         return traces, diagonals, squares

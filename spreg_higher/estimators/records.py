@@ -1,56 +1,139 @@
 """What an estimator is given and what it returns."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
+from ..gmm.dependence import Dependence
+from ..gmm.instruments import Span
+from ..gmm.whitening import BalancedWhitening, Whitening, is_balanced, within
 from ..operators.components import Components
+from ..operators.effects import Effects
+from ..operators.filter import Filter
 from ..operators.matrices import Array, Matrix
+from ..operators.rows import Panel
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a dynamic panel knows of the period before each row."""
+
+    time_lags: int
+    space_time: bool
+    lagged: Array  # each matrix's lag of y
+    yend: Array
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A model as arrays. A cross-section is a panel of one period."""
+    """A model as rows, with the weights, the effects and the dependence that relate them."""
 
-    y: Array  # (N, T)
-    z: Array  # (N, T, k): the exogenous columns, other endogenous ones, then the lags of y
+    y: Array
+    z: Array  # the exogenous columns, other endogenous ones, lags in time, then the lags in space
     exogenous: int
-    basis: Array | None  # orthonormal instruments, (N * T, p); None if z is all exogenous
+    instruments: Span | None  # orthonormal and free of the effects; None if z is all exogenous
     lag: tuple[Matrix, ...] = ()
     error: tuple[Matrix, ...] = ()
     moving: tuple[Matrix, ...] = ()
-    groups: Array | None = None  # a code 0..G-1 a unit
-    fixed_effects: bool = False
-    time_effects: bool = False
+    panel: Panel | None = None
+    effects: Effects = field(default_factory=Effects)
+    dependence: Dependence = field(default_factory=Dependence)
+    groups: Array | None = None  # a code 0..G-1 for each unit
+    unseen: Array | None = None  # the rows whose y is to be imputed
+    past: Past | None = None
+    standardised: Array | None = None  # in the instruments' basis, those to be weighed equally
+
+    @property
+    def fixed_effects(self) -> bool:
+        return self.effects.units is not None
+
+    @property
+    def time_effects(self) -> bool:
+        return self.effects.periods is not None
+
+    @property
+    def is_balanced(self) -> bool:
+        return is_balanced(self.effects, self.panel)
+
+    @property
+    def free_rows(self) -> int:
+        """The rows less the effects and the unseen outcomes."""
+        unseen = 0 if self.unseen is None else int(self.unseen.sum())
+        return len(self.y) - self.effects.rank - unseen
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The units and periods of a balanced panel."""
+        periods = 1 if self.panel is None else self.panel.repeats
+        return len(self.y) // periods, periods
+
+    def grid(self, values: Array) -> Array:
+        """View a balanced panel's rows as (N, T, ...)."""
+        return values.reshape(*self.shape, *values.shape[1:])
+
+    def within(self, values: Array) -> Array:
+        return within(values, self.effects, self.panel)
+
+    @cached_property
+    def demeaned(self) -> tuple[Array, Array]:
+        """y and z, free of the effects."""
+        return self.within(self.y), self.within(self.z)
+
+    def components(self, variances: dict[str, float]) -> Components:
+        unit = np.inf if self.fixed_effects else variances.get("sigma2_mu", 0.0)
+        group = variances.get("sigma2_alpha", 0.0)
+        return Components(variances.get("sigma2_v", 1.0), unit, group, self.groups)
+
+    def whitening(
+        self,
+        lam: Array | None = None,
+        variances: dict[str, float] | None = None,
+        theta: Array | None = None,
+        direct: bool = False,
+    ) -> Whitening:
+        """Return the transformation at these parameters; by default, for independent errors."""
+        lam = np.zeros(len(self.error)) if lam is None else lam
+        moving = Filter((), ()) if theta is None else Filter(self.moving, -theta)
+        return (BalancedWhitening if self.is_balanced else Whitening)(
+            Filter(self.error, lam, direct=direct),
+            moving,
+            self.components(variances or {}),
+            self.effects,
+            self.panel,
+        )
+
+
+def _nothing() -> Array:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Estimates. ``covariance`` covers delta, lam, theta and variances, in that order."""
+    """Estimates. ``covariance`` covers delta, lam, theta and any variances that are parameters."""
 
     delta: Array
     covariance: Array
-    residuals: Array  # (N, T): y less the regression and any absorbed effects
+    residuals: Array  # y less the regression and any fixed effects
     sigma2: float
-    lam: Array = field(default_factory=lambda: np.zeros(0))
-    theta: Array = field(default_factory=lambda: np.zeros(0))
+    lam: Array = field(default_factory=_nothing)
+    theta: Array = field(default_factory=_nothing)
     variances: dict[str, float] = field(default_factory=dict)
     overidentification: tuple[float, int] | None = None
     heteroskedastic: bool = False
     iterations: int = 1
-    period_effects: Array | None = None
+    strength: Array | None = None  # partial R2 and conditional F of each endogenous regressor
+    serial: float | None = None  # the chi-square for differenced residuals two periods apart
+    imputed: Array | None = None  # the unseen values of y
     notes: tuple[str, ...] = ()  # facts for the summary
     doubts: tuple[str, ...] = ()  # the same, and warned about
 
-    def components(self, problem: Problem) -> Components:
-        """Return the covariance of the innovations."""
-        return components_of({"sigma2_v": self.sigma2} | self.variances, problem)
 
+class Method(Protocol):
+    """An estimator with its options: a frozen record, which a stored model names."""
 
-def components_of(variances: dict[str, float], problem: Problem) -> Components:
-    unit = np.inf if problem.fixed_effects else variances.get("sigma2_mu", 0.0)
-    group = variances.get("sigma2_alpha", 0.0)
-    return Components(variances["sigma2_v"], unit, group, problem.groups)
+    def fit(self, problem: Problem) -> Fit: ...
 
 
 def rank_notes(root: Array) -> tuple[str, ...]:

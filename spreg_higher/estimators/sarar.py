@@ -4,28 +4,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..gmm.basis import orthonormal
 from ..gmm.covariance import (
     Shocks,
     allow_for_first_step,
+    clustered_covariance,
     j_statistic,
     joint_covariance,
     optimal_root,
     sandwich,
 )
+from ..gmm.dependence import Clustered
 from ..gmm.forms import Forms, error_forms, variance_forms
+from ..gmm.instruments import basis_of
 from ..gmm.least_squares import LeastSquares, require_noise, two_stage
 from ..gmm.minimise import Space, minimise
-from ..gmm.moments import Moments, with_lags
-from ..operators.filter import Filter
+from ..gmm.whitening import Whitening
 from ..operators.matrices import Array
-from ..operators.stability import Stability
+from ..operators.stability import Stability, weight_divisors
 from ..progress import step
+from .gls import strength
+from .innovations import Innovations, equal_weights, settle
 from .records import Fit, Problem, rank_notes
 
 
 @dataclass(frozen=True)
-class SararOptions:
+class Sarar:
     estimator: str = "het"
     max_iter: int = 1
     epsilon: float = 1e-5
@@ -34,84 +37,72 @@ class SararOptions:
     direct: bool = False
     filter_instruments: bool = False
 
+    def fit(self, problem: Problem) -> Fit:
+        """Alternate between the regression and the error process."""
+        model = _Steps(problem, self)
+        step("first regression")
+        first = two_stage(model.y, model.z, problem.instruments)
+        residuals = model.y - model.z @ first.coefficients
+        require_noise(residuals, problem.y)
+        now, space = model.at(np.zeros(len(problem.error)), residuals), model.space
+        is_kp98, count = self.estimator == "kp98", len(model.forms)
+        root = np.diag(equal_weights(weight_divisors(problem.error), lead=int(is_kp98)))
+        if is_kp98:
+            return model.finish_kp98(first, now, root)
+        lam = minimise(now.moments, root, space).parameters
+        if self.step1c:
+            covariance = model.covariance(model.at(lam, residuals), unfiltered=first)
+            lam = minimise(
+                now.moments, optimal_root(covariance[-count:, -count:]), space
+            ).parameters
+        del first
 
-def fit_sarar(problem: Problem, options: SararOptions) -> Fit:
-    """Alternate between the regression and the error process."""
-    model = _Sarar(problem, options)
-    step("first regression")
-    first = two_stage(model.y, model.z, problem.basis)
-    residuals = model.y - model.z @ first.coefficients
-    require_noise(residuals, model.y)
-    moments = model.moments(residuals)
-    root = np.eye(len(model.forms))
-    parameters = minimise(moments, root, model.space).parameters
-    if options.estimator == "kp98":
-        return _finish_kp98(model, first, moments, parameters)
+        # In weights of extreme size, lambda is judged as if their rows summed to one.
+        units = np.where((space.scales > 30) | (space.scales < 1 / 30), space.scales, 1)
+        iterations, change = 0, np.inf
+        while iterations < self.max_iter and change > self.epsilon:
+            step("filtered regression")
+            delta = model.regress(lam).coefficients
+            now = model.at(lam, model.y - model.z @ delta)
+            root = optimal_root(model.covariance(now)[-count:, -count:])
+            previous, (lam, now, doubts) = lam, model.settle(now, root)
+            iterations, change = iterations + 1, np.abs((lam - previous) * units).max()
 
-    lam, count = parameters, len(model.forms)
-    if options.step1c:
-        covariance = model.covariance(residuals, lam, unfiltered=first)
-        lam = minimise(moments, optimal_root(covariance[-count:, -count:]), model.space).parameters
-
-    iterations, change = 0, np.inf
-    while iterations < options.max_iter and change > options.epsilon:
-        step("filtered regression")
-        delta = model.regress(lam).coefficients
-        residuals = model.y - model.z @ delta
-        moments = model.moments(residuals)
-        root = optimal_root(model.covariance(residuals, lam)[-count:, -count:])
-        previous, lam = lam, minimise(moments, root, model.space).parameters
-        iterations, change = iterations + 1, np.abs(lam - previous).max()
-
-    step("standard errors")
-    covariance = model.covariance(residuals, lam)
-    psi = covariance[-count:, -count:]
-    values, jacobian = moments(lam)
-    doubts = []
-    if options.max_iter > 1 and change > options.epsilon:
-        doubts.append(
-            f"lambda still moved by {change:.1e} after {iterations} iterations; raise max_iter."
+        step("standard errors")
+        values, jacobian = now.moments(lam)
+        final = now if problem.effects else model.at(lam, now.residuals)
+        covariance = model.covariance(final)
+        weights = optimal_root(covariance[-count:, -count:])
+        if isinstance(problem.dependence, Clustered):
+            covariance = model.covariance(final, clustered=problem.dependence)
+        if self.max_iter > 1 and change > self.epsilon:
+            doubts += (
+                f"lambda still moved by {change:.1e} after {iterations} iterations; raise max_iter.",
+            )
+        return Fit(
+            delta=delta,
+            lam=lam,
+            covariance=sandwich(covariance, jacobian, weights),
+            residuals=final.residuals,
+            sigma2=float(final.shocks @ final.shocks / problem.free_rows),
+            overidentification=j_statistic(values, jacobian, covariance[-count:, -count:]),
+            heteroskedastic=self.estimator == "het",
+            iterations=iterations,
+            strength=strength(problem, model.regress(final.lam)),
+            notes=rank_notes(root) + final.notes(),
+            doubts=doubts,
         )
-    return Fit(
-        delta=delta,
-        lam=lam,
-        covariance=sandwich(covariance, jacobian, optimal_root(psi)),
-        residuals=residuals[:, None],
-        sigma2=float(np.mean(model.filter(lam).apply(residuals) ** 2)),
-        overidentification=j_statistic(values, jacobian, psi),
-        heteroskedastic=options.estimator == "het",
-        iterations=iterations,
-        notes=rank_notes(root),
-        doubts=tuple(doubts),
-    )
 
 
-def _finish_kp98(model: "_Sarar", first: LeastSquares, moments: Moments, parameters: Array) -> Fit:
-    """Keep the unweighted lambda, and give it the standard error that the 1998 paper lacks."""
-    step("filtered regression")
-    lam = parameters[:-1]
-    delta = model.regress(lam).coefficients
-    residuals = model.y - model.z @ delta
-    covariance = model.covariance(residuals, lam, unfiltered=first)
-    covariance = sandwich(covariance, moments(parameters)[1], np.eye(len(model.forms)))
-    return Fit(
-        delta=delta,
-        lam=lam,
-        covariance=covariance[:-1, :-1],
-        residuals=residuals[:, None],
-        sigma2=float(np.mean(model.filter(lam).apply(residuals) ** 2)),
-    )
-
-
-class _Sarar:
+class _Steps:
     """The pieces that the steps share."""
 
-    def __init__(self, problem: Problem, options: SararOptions) -> None:
+    def __init__(self, problem: Problem, options: Sarar) -> None:
         step("moment matrices")
         self.problem, self.options = problem, options
-        self.y, self.z = problem.y[:, 0], problem.z[:, 0]
-        # The filter and the regression of the latest lambda, which several steps ask for.
-        self._filter = Filter((), ())
+        self.y, self.z = problem.demeaned
+        # The transformation and the regression of the latest lambda, which several steps ask for.
+        self._whitening = problem.whitening()
         self._regression: tuple[Array, LeastSquares] | None = None
         kp98 = options.estimator == "kp98"
         self.space = Space([Stability(problem.error)], variances=int(kp98))
@@ -125,55 +116,89 @@ class _Sarar:
             elif options.a1 == "hom":
                 forms[i] = square.centred()
             else:
-                forms[i] = square.centred().scaled(1 / (1 + square.diagonal.mean() ** 2))
+                size = square.diagonal.mean() / weight_divisors(problem.error)[i // 2] ** 2
+                forms[i] = square.centred().scaled(1 / (1 + size**2))
         self.forms = Forms(forms)
 
-    def filter(self, lam: Array) -> Filter:
-        if not np.array_equal(lam, self._filter.coefficients):
-            self._filter = Filter(self.problem.error, lam, direct=self.options.direct)
+    def whitening(self, lam: Array) -> Whitening:
+        if not np.array_equal(lam, self._whitening.autoregressive.coefficients):
+            self._whitening = self.problem.whitening(lam, direct=self.options.direct)
             self._regression = None
-        return self._filter
+        return self._whitening
 
-    def moments(self, residuals: Array) -> Moments:
-        grams = self.forms.grams(with_lags(residuals, self.problem.error))
-        if not self.space.variances:
-            return Moments(grams)
-        return Moments(grams, self.forms.diagonals.sum(axis=0)[:, None, None, None])
+    def at(self, lam: Array, residuals: Array) -> Innovations:
+        kind, whiten = self.options.estimator, self.whitening(lam)
+        return Innovations(
+            self.problem, whiten, residuals, self.forms, kind == "het", kind == "kp98"
+        )
+
+    def settle(self, now: Innovations, root: Array) -> tuple[Array, Innovations, tuple[str, ...]]:
+        return settle(now, lambda lam: self.at(lam, now.residuals), root, self.space)
 
     def regress(self, lam: Array) -> LeastSquares:
         """Return the regression of the filtered model."""
         return self._filtered(lam)[1]
 
     def _filtered(self, lam: Array) -> tuple[Array, LeastSquares]:
-        spatial, basis = self.filter(lam), self.problem.basis
+        whiten, basis = self.whitening(lam), self.problem.instruments
         if self._regression is None:
             if basis is not None and self.options.filter_instruments:
-                basis = orthonormal(spatial.apply(basis), overwrite=True).q
-            z = spatial.apply(self.z)
-            self._regression = (z, two_stage(spatial.apply(self.y), z, basis))
+                basis = basis_of(whiten(basis.array()))[0]
+            z = whiten(self.z)
+            self._regression = (z, two_stage(whiten(self.y), z, basis))
         return self._regression
 
     def covariance(
-        self, residuals: Array, lam: Array, unfiltered: LeastSquares | None = None
+        self,
+        now: Innovations,
+        unfiltered: LeastSquares | None = None,
+        clustered: Clustered | None = None,
     ) -> Array:
         """Return the covariance of the filtered regression's coefficients and the moments.
 
         This is the paper's Psi_o (eq. 25). The moments are those of the filtered regression's
         residuals, or of the ``unfiltered`` one's if it is given.
         """
-        spatial = self.filter(lam)
-        innovations = spatial.apply(residuals)
-        shocks = Shocks.of(innovations, self.options.estimator == "het")
-        z, regression = self._filtered(lam)
-        influence = regression.influence()
-        if self.problem.basis is None:  # exogenous regressors leave the moments alone
-            return joint_covariance(influence, self.forms, shocks)
-        slopes = -2 * self.forms.grams(z, innovations[:, None])[..., 0]
-        if unfiltered is None:
-            k = influence.shape[1]
-            rows = np.r_[:k, : k + len(self.forms)]
-            covariance = joint_covariance(influence, self.forms, shocks)[np.ix_(rows, rows)]
+        problem, (z, regression) = self.problem, self._filtered(now.lam)
+        (n, k), linear = z.shape, regression.influence()
+        if problem.instruments is not None:
+            linear = now.whiten.orthogonal(linear)
+            if unfiltered is not None:
+                first = now.whiten.autoregressive.solve(unfiltered.influence(), transposed=True)
+                linear = np.hstack((linear, first))
+        if clustered is None:
+            scaled = now.shocks * (n / problem.free_rows) ** 0.5
+            shocks = Shocks.of(scaled, self.options.estimator == "het")
+            covariance = joint_covariance(linear, now.forms, shocks, now.shocks)
         else:
-            first = spatial.solve(unfiltered.influence(), transposed=True)
-            covariance = joint_covariance(np.hstack((influence, first)), self.forms, shocks)
-        return allow_for_first_step(covariance, slopes)
+            covariance = clustered.correction(n, k, problem.effects) * clustered_covariance(
+                linear, self.forms, now.centres, now.shocks, clustered.clusters
+            )
+        if problem.instruments is None:  # exogenous regressors leave the moments alone
+            return covariance
+        if unfiltered is None:
+            rows = np.r_[:k, : k + len(self.forms)]
+            covariance = covariance[np.ix_(rows, rows)]
+        return allow_for_first_step(
+            covariance, -2 * now.forms.grams(z, now.shocks[:, None])[..., 0]
+        )
+
+    def finish_kp98(self, first: LeastSquares, now: Innovations, root: Array) -> Fit:
+        """Keep the unweighted lambda, and give it the standard error that the 1998 paper lacks."""
+        problem, (parameters, now, doubts) = self.problem, self.settle(now, root)
+        step("filtered regression")
+        lam, jacobian = parameters[:-1], now.moments(parameters)[1]
+        regression = self.regress(lam)
+        final = self.at(lam, self.y - self.z @ regression.coefficients)
+        clustered = problem.dependence if isinstance(problem.dependence, Clustered) else None
+        covariance = sandwich(self.covariance(final, first, clustered), jacobian, root)
+        return Fit(
+            delta=regression.coefficients,
+            lam=lam,
+            covariance=covariance[:-1, :-1],
+            residuals=final.residuals,
+            sigma2=float(final.shocks @ final.shocks / problem.free_rows),
+            strength=strength(problem, regression),
+            notes=final.notes(),
+            doubts=doubts,
+        )

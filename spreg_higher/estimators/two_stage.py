@@ -1,39 +1,134 @@
-"""SARAR(R,0) by spatial two-stage least squares."""
+"""Models without an error process, by ordinary or two-stage least squares."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from ..gmm.covariance import Shocks, j_statistic
-from ..gmm.least_squares import require_noise, two_stage
+from ..errors import EstimationError
+from ..gmm.covariance import j_statistic
+from ..gmm.dependence import Clustered
+from ..gmm.instruments import basis_of
+from ..gmm.least_squares import LeastSquares, two_stage
 from ..gmm.moments import symmetrise
-from ..operators.matrices import Matrix
+from ..operators.effects import Effects, Projection, filtered
+from ..operators.filter import Filter
+from ..operators.matrices import Array, lag
+from ..operators.stability import EDGE, Stability
+from ..operators.traces import sign_probes
 from ..progress import step
+from .checks import classical_doubts
+from .gls import feasible_gls, first_regression, strength
 from .records import Fit, Problem
+from .variances import swamy_arora
+
+_MOST_IMPUTATIONS = 200
 
 
-def fit_two_stage(problem: Problem, robust: bool, kernel: Matrix | None, sig2n_k: bool) -> Fit:
-    """Fit by 2SLS, with classical, White or (given a ``kernel``) HAC standard errors."""
-    step("two-stage least squares")
-    y, z = problem.y[:, 0], problem.z[:, 0]
-    n, k = z.shape
-    solution = two_stage(y, z, problem.basis)
-    residuals = y - z @ solution.coefficients
-    require_noise(residuals, y)
-    correction = n / (n - k) if sig2n_k else 1.0
-    sigma2 = float(correction * (residuals @ residuals) / n)
+@dataclass(frozen=True)
+class TwoStage:
+    """``sig2n_k`` counts the regressors in the degrees of freedom; effects always count."""
 
-    basis = solution.basis
-    if kernel is not None:
-        scores = basis * residuals[:, None]
-        meat = symmetrise(scores.T @ (kernel @ scores))
-    elif robust:
-        meat = correction * Shocks(residuals**2).covariance(basis, np.zeros((n, 0)))
-    else:
-        meat = sigma2 * np.eye(basis.shape[1])
-    return Fit(
-        delta=solution.coefficients,
-        covariance=symmetrise(solution.loadings.T @ meat @ solution.loadings),
-        residuals=residuals[:, None],
-        sigma2=sigma2,
-        overidentification=j_statistic(basis.T @ residuals, basis.T @ z, meat),
-        heteroskedastic=robust,
-    )
+    sig2n_k: bool = True
+    random_effects: bool = False
+
+    def fit(self, problem: Problem) -> Fit:
+        if problem.unseen is not None:
+            return self._imputed(problem)
+        variances = {}
+        if self.random_effects:
+            variances = swamy_arora(problem)
+            regression = feasible_gls(problem, problem.whitening(None, variances))
+        else:
+            regression = first_regression(problem)
+        solution, shocks = regression.solution, regression.shocks
+        fit = self._result(problem, solution, shocks, shocks)
+        return replace(
+            fit,
+            residuals=regression.residuals,
+            sigma2=variances.get("sigma2_v", fit.sigma2),
+            variances=variances,
+            doubts=classical_doubts(problem, solution.basis.times(solution.loadings), shocks),
+        )
+
+    def _result(
+        self, problem: Problem, solution: LeastSquares, shocks: Array, scaled: Array
+    ) -> Fit:
+        """Add the standard errors. ``scaled`` are the residuals that estimate the variances."""
+        step("standard errors")
+        n, k = problem.z.shape
+        dependence, basis = problem.dependence, solution.basis
+        counted = k * (self.sig2n_k or isinstance(dependence, Clustered))
+        sigma2 = float(shocks @ shocks / (problem.free_rows - k * self.sig2n_k))
+        meat = sigma2 * np.eye(basis.width)
+        if dependence.name:
+            meat = dependence.meat(basis, scaled) * dependence.correction(
+                n, counted, problem.effects
+            )
+        test = None
+        if basis.width > k:
+            test = j_statistic(basis.against(shocks)[:, 0], solution.coordinates, meat)
+        return Fit(
+            delta=solution.coefficients,
+            covariance=symmetrise(solution.loadings.T @ meat @ solution.loadings),
+            residuals=shocks,
+            sigma2=sigma2,
+            # With fewer clusters than instruments, the statistic would only count the clusters.
+            overidentification=test if test and test[1] == basis.width - k else None,
+            heteroskedastic=bool(dependence.name),
+            strength=strength(problem, solution),
+        )
+
+    def _imputed(self, problem: Problem) -> Fit:
+        """Treat each unseen y as an effect inside S, which is GLS on the seen rows' reduced form.
+
+        At each rho the unseen values are their best linear predictions, and the regression is
+        that of the rows projected off their columns of S (Wang and Lee 2013).
+        """
+        assert problem.instruments is not None and problem.unseen is not None
+        lags, stability = len(problem.lag), Stability(problem.lag)
+        plain, instruments = problem.z[:, :-lags], problem.instruments.array()
+        rho, last = np.zeros(lags), None
+        for _ in range(_MOST_IMPUTATIONS):
+            step("imputation")
+            spatial = Filter(problem.lag, rho)
+            project = unseen_projection(problem, spatial)
+            if last is None:
+                trend = plain @ two_stage(project(problem.y), project(plain), None).coefficients
+            else:
+                trend = plain @ last.coefficients[:-lags]
+            y = problem.y.copy()
+            y[problem.unseen] -= project.split(spatial.apply(y) - trend)[1][: problem.unseen.sum()]
+            z = np.column_stack((plain, *(lag(matrix, y) for matrix in problem.lag)))
+            basis = basis_of(project(instruments), np.ones(instruments.shape[1]), 1e-8)[0]
+            solution = two_stage(project(y), project(z), basis)
+            following = solution.coefficients[-lags:]
+            if not stability.is_within(following, EDGE):  # an imputation needs an equilibrium
+                following = following * EDGE / stability.radius(following)
+            if last is not None and np.abs(following - rho) @ stability.scales < 1e-8:
+                break
+            rho, last = following, solution
+        else:
+            raise EstimationError(
+                "The imputed values of y did not settle, as can happen when x explains little. "
+                'Use fewer matrices, or missing="drop".'
+            )
+        shocks = project(y - z @ solution.coefficients)
+        scaled = shocks
+        if problem.dependence.name:
+            # An unseen row's residual is a small remnant of its error, so each is scaled up.
+            n, own = len(y), unseen_projection(replace(problem, effects=Effects()), spatial)
+            kept = sum((own(b) ** 2).sum(axis=1) for b in sign_probes(n, n if n <= 600 else 32))
+            scaled = shocks / np.sqrt(np.maximum(kept, 1e-12))
+        return replace(self._result(problem, solution, shocks, scaled), imputed=y[problem.unseen])
+
+
+def unseen_projection(problem: Problem, spatial: Filter) -> Projection:
+    """Return the projection off the effects and off the unseen rows' columns of the filter."""
+    assert problem.unseen is not None
+    effects = problem.effects
+    own = sparse.eye_array(len(problem.y), format="csr")[:, problem.unseen]
+    blocks = [
+        b for b in (filtered(spatial, own), effects.dummies(effects.largest)) if b is not None
+    ]
+    return Projection(sparse.hstack(blocks, format="csr"), effects.largest)

@@ -1,11 +1,12 @@
 """Orthonormal bases that drop dependent columns, whatever the units of the columns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from ..operators.matrices import Array
+from ..operators.matrices import BLOCK_ROWS, Array, over_blocks
 
 TOLERANCE = 1e-10  # a column is dependent if less than this share of its length is new
 
@@ -24,9 +25,8 @@ def upper_factor(columns: Array) -> Array:
     return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
-def quick_triangle(columns: Array) -> Array | None:
+def triangle_of_gram(gram: Array) -> Array | None:
     """Return R from cross-products, ten times as fast as QR; None unless they are safe."""
-    gram = columns.T @ columns
     norms = np.sqrt(np.diag(gram))
     if norms.size and norms.all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-5:
         return np.linalg.cholesky(gram).T
@@ -35,11 +35,21 @@ def quick_triangle(columns: Array) -> Array | None:
 
 def triangle(columns: Array) -> Array:
     """Return the R of a QR decomposition of a tall matrix."""
-    if (r := quick_triangle(columns)) is not None:
+    return triangle_by_blocks(lambda rows: columns[rows], len(columns))
+
+
+def triangle_by_blocks(block: Callable[[slice], Array], n: int) -> Array:
+    """Return the R of a tall matrix of which ``block`` gives some rows at a time."""
+
+    def gram(rows: slice) -> Array:
+        values = block(rows)
+        return values.T @ values
+
+    whole = sum(over_blocks(gram, n, BLOCK_ROWS // 2))
+    if (r := triangle_of_gram(whole)) is not None:
         return r
-    size = max(4096, 4 * columns.shape[1])
-    parts = [upper_factor(columns[s : s + size]) for s in range(0, len(columns), size)]
-    return upper_factor(np.vstack(parts))
+    size = max(4096, 4 * len(whole))
+    return upper_factor(np.vstack(over_blocks(lambda rows: upper_factor(block(rows)), n, size)))
 
 
 def independent(r: Array, lengths: Array | None = None, tolerance: float = TOLERANCE) -> Array:

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..operators.matrices import Array
+from ..operators.matrices import Array, scale_rows
+from ..operators.rows import Grouping
 from .basis import independent, invert_triangle
 from .forms import Forms
+from .projected import ProjectedForms
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,31 @@ class Shocks:
         return result
 
 
-def joint_covariance(linear: Array, forms: Forms, shocks: Shocks) -> Array:
+def joint_covariance(
+    linear: Array, forms: Forms | ProjectedForms, shocks: Shocks, residuals: Array
+) -> Array:
     """Return the covariance of the linear moments ``linear'e`` and then the quadratic ones."""
     result = shocks.covariance(linear, forms.diagonals)
-    variances = np.broadcast_to(shocks.variance, len(linear)).astype(float)
-    result[-len(forms) :, -len(forms) :] += 2 * forms.traces(variances)
+    if isinstance(forms, ProjectedForms):
+        traces = forms.traces(residuals)
+    else:
+        traces = forms.traces(np.broadcast_to(shocks.variance, len(linear)).astype(float))
+    result[-len(forms) :, -len(forms) :] += 2 * traces
+    return result
+
+
+def clustered_covariance(
+    linear: Array, forms: Forms, centres: Array, residuals: Array, clusters: Grouping
+) -> Array:
+    """Return ``joint_covariance`` for shocks that may be correlated in any way within clusters.
+
+    Each form has ``centres`` times the identity taken from it.
+    """
+    own, between = forms.by_cluster(residuals, clusters)
+    own -= np.outer(clusters.sums(residuals**2), centres)
+    scores = np.hstack((clusters.sums(scale_rows(linear, residuals)), own - own.mean(axis=0)))
+    result = scores.T @ scores
+    result[-len(forms) :, -len(forms) :] += between
     return result
 
 

@@ -13,12 +13,15 @@ from ..operators.matrices import (
     Matrix,
     entry_rows,
     hadamard,
+    inner,
     is_dense,
     lag,
     product,
+    scale_rows,
     transpose,
 )
 from ..operators.resources import thread_map
+from ..operators.rows import Grouping
 
 
 @dataclass(frozen=True)
@@ -29,21 +32,38 @@ class Form:
     diagonal: Array
 
     def gram(self, left: Array, right: Array) -> Array:
-        """Return ``left' A right``, summed over any periods; columns are on the last axis."""
-        flat = left.reshape(-1, left.shape[-1])
-
-        def against(values: Array) -> Array:
-            return flat.T @ values.reshape(len(flat), -1)
-
-        result = np.zeros((left.shape[-1], right.shape[-1]))
-        if self.upper is not None and right is left:
-            half = against(lag(self.upper, right))
+        """Return ``left' A right``."""
+        result = np.zeros((left.shape[1], right.shape[1]))
+        if right is not left:
+            return left.T @ self.image(right)
+        if self.upper is not None:
+            half = left.T @ lag(self.upper, right)
             result += half + half.T
-        elif self.upper is not None:
-            result += against(lag(self.upper, right) + lag(self.upper.T, right))
         if self.diagonal.any():
-            result += against((right.T * self.diagonal).T)
+            result += left.T @ scale_rows(right, self.diagonal)
         return result
+
+    def image(self, values: Array) -> Array:
+        """Return ``A values``."""
+        if self.upper is None:
+            return scale_rows(values, self.diagonal)
+        result = lag(self.upper, values)
+        result += lag(self.upper.T, values)
+        if self.diagonal.any():
+            result += scale_rows(values, self.diagonal)
+        return result
+
+    def links(self, n: int) -> tuple[Array, Array, Array]:
+        """Return the two rows and the value of each entry above the diagonal, for n rows."""
+        size = len(self.diagonal)
+        upper = sparse.csr_array((size, size) if self.upper is None else self.upper)
+        first, second, periods = entry_rows(upper), upper.indices, np.arange(n // size)
+        if size == n:
+            return first, second, upper.data
+        first, second = (
+            (rows[:, None] * len(periods) + periods).ravel() for rows in (first, second)
+        )
+        return first, second, np.repeat(upper.data, len(periods))
 
     def hollow(self) -> "Form":
         """Remove the diagonal: the moment has mean zero under any heteroskedasticity."""
@@ -99,6 +119,7 @@ class Forms:
     def __init__(self, forms: Sequence[Form]) -> None:
         self.forms = list(forms)
         self.diagonals = np.column_stack([form.diagonal for form in forms])
+        self._within: tuple[Grouping, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.forms)
@@ -107,6 +128,39 @@ class Forms:
         """Return ``Form.gram`` for each form; ``right`` is ``left`` by default."""
         right = left if right is None else right
         return np.array(thread_map(lambda form: form.gram(left, right), self.forms, len(left)))
+
+    def images(self, block: Array) -> list[Array]:
+        return thread_map(lambda form: form.image(block), self.forms, len(block))
+
+    def within(self, groups: Grouping) -> Array:
+        """Return each row's sum of its entries for the other rows of its group, for each form."""
+        codes, n = groups.codes, len(groups.codes)
+
+        def sums(form: Form) -> Array:
+            first, second, values = form.links(n)
+            values = values * (codes[first] == codes[second])
+            return np.bincount(first, values, n) + np.bincount(second, values, n)
+
+        if self._within is None or self._within[0] is not groups:
+            self._within = groups, np.column_stack(thread_map(sums, self.forms, n))
+        return self._within[1]
+
+    def by_cluster(self, residuals: Array, clusters: Grouping) -> tuple[Array, Array]:
+        """Return each cluster's own part of each e'Ae, and the covariance of the other parts."""
+        n, count = len(residuals), len(clusters)
+
+        def pairs(form: Form) -> tuple[Array, Matrix]:
+            first, second, values = form.links(n)
+            values = 2 * values * residuals[first] * residuals[second]
+            g, h = clusters.codes[first], clusters.codes[second]
+            own, apart = clusters.sums(scale_rows(residuals**2, form.diagonal)), g != h
+            own += np.bincount(g, values * ~apart, count)
+            g, h = g[apart], h[apart]
+            cells = (np.minimum(g, h), np.maximum(g, h))
+            return own, sparse.csr_array((values[apart], cells), shape=(count, count))
+
+        owns, others = zip(*thread_map(pairs, self.forms, n))
+        return np.column_stack(owns), np.array([[inner(a, b) for b in others] for a in others])
 
     def traces(self, variances: Array) -> Array:
         """Return tr(A S B S) for every pair, with S = diag(variances), as s'(A o B)s."""

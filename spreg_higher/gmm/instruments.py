@@ -1,16 +1,37 @@
 """Spatial lags of columns: the SLX terms and the instruments."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from ..operators.matrices import Array, Matrix, lag
-from ..operators.resources import thread_map
+from ..operators.matrices import (
+    BLOCK_ROWS,
+    Array,
+    Matrix,
+    by_unit,
+    is_dense,
+    lag,
+    over_blocks,
+    row_block,
+    scale_rows,
+)
+from ..operators.rows import Grouping
+from .basis import (
+    TOLERANCE,
+    independent,
+    invert_triangle,
+    triangle_by_blocks,
+    triangle_of_gram,
+    upper_factor,
+)
 
 #: ((1, 0), 3) is matrix 1 times matrix 0 times column 3; ((), 3) is column 3 itself.
 Term = tuple[tuple[int, ...], int]
+
+WHOLE_UP_TO = 2**24  # entries; more instruments than this are rebuilt block by block
 
 
 def products_of(terms: Sequence[Term], matrices: int, depth: int) -> list[Term]:
@@ -23,25 +44,70 @@ def products_of(terms: Sequence[Term], matrices: int, depth: int) -> list[Term]:
     ]
 
 
+class Columns:
+    """The columns of some terms. Only what their outermost matrices multiply is held.
+
+    Column 0 is ones, and then come those of the ``blocks``.
+    """
+
+    def __init__(
+        self, terms: Sequence[Term], matrices: Sequence[Matrix], blocks: Sequence[Array]
+    ) -> None:
+        self.n, self.width, self._matrices = len(blocks[0]), len(terms), matrices
+        self._repeats = self.n // matrices[0].shape[0] if matrices else 1
+        tables = [np.broadcast_to(1.0, (self.n, 1)), *blocks]
+        sources = [(b, j) for b, table in enumerate(tables) for j in range(table.shape[1])]
+        jobs = defaultdict(list)
+        for place, (word, column) in enumerate(terms):
+            jobs[word, sources[column][0]].append((place, sources[column][1]))
+        known: dict[tuple, Array] = {}
+
+        def inner(word: tuple[int, ...], table: int, columns: tuple[int, ...]) -> Array:
+            if (key := (word, table, columns)) not in known:
+                if word:
+                    known[key] = lag(matrices[word[0]], inner(word[1:], table, columns))
+                else:
+                    known[key] = np.ascontiguousarray(tables[table][:, _run(columns)])
+            return known[key]
+
+        self._jobs = []
+        for (word, table), pairs in jobs.items():
+            places, columns = zip(*pairs)
+            self._jobs.append((word[:1], inner(word[1:], table, columns), _run(places)))
+        known.clear()  # the recursive function refers to itself, so it would outlive this call
+
+    def block(self, rows: slice, out: Array | None = None) -> Array:
+        """Return some rows, which in a balanced panel are those of whole units."""
+        result = np.empty((rows.stop - rows.start, self.width)) if out is None else out
+        units = slice(rows.start // self._repeats, rows.stop // self._repeats)
+        parts = [row_block(matrix, units) for matrix in self._matrices]
+        for word, values, places in self._jobs:
+            if word:
+                lagged = parts[word[0]] @ by_unit(values, self.n // self._repeats)
+                result[:, places] = lagged.reshape(len(result), -1)
+            else:
+                result[:, places] = values[rows]
+        return result
+
+    def array(self) -> Array:
+        result, repeats = np.empty((self.n, self.width)), self._repeats
+
+        def fill(units: slice) -> None:
+            rows = slice(units.start * repeats, units.stop * repeats)
+            self.block(rows, result[rows])
+
+        over_blocks(fill, self.n // repeats, max(BLOCK_ROWS // 2 // repeats, 1))
+        return result
+
+    @property
+    def is_large(self) -> bool:
+        is_sparse = not any(map(is_dense, self._matrices))
+        return is_sparse and self._repeats == 1 and self.n * self.width > WHOLE_UP_TO
+
+
 def evaluate(terms: Sequence[Term], matrices: Sequence[Matrix], blocks: Sequence[Array]) -> Array:
-    """Return one column a term. Column 0 is ones; then come those of the (N, T, .) ``blocks``."""
-    shape = blocks[0].shape[:2]
-    blocks = [np.broadcast_to(1.0, (*shape, 1)), *blocks]
-    sources = [(b, j) for b, block in enumerate(blocks) for j in range(block.shape[2])]
-    jobs = defaultdict(list)
-    for place, (word, column) in enumerate(terms):
-        jobs[word, sources[column][0]].append((place, sources[column][1]))
-    result = np.empty((*shape, len(terms)))
-
-    def fill(job: tuple[tuple[int, ...], int]) -> None:
-        places, columns = zip(*jobs[job])
-        values = blocks[job[1]][..., _run(columns)]
-        for index in reversed(job[0]):
-            values = lag(matrices[index], values)
-        result[..., _run(places)] = values
-
-    thread_map(fill, jobs, shape[0])
-    return result
+    """Return one column for each term."""
+    return Columns(terms, matrices, blocks).array()
 
 
 def _run(indices: Sequence[int]) -> slice | list[int]:
@@ -49,3 +115,82 @@ def _run(indices: Sequence[int]) -> slice | list[int]:
     first, count = indices[0], len(indices)
     is_run = list(indices) == list(range(first, first + count))
     return slice(first, first + count) if is_run else list(indices)
+
+
+@dataclass(frozen=True)
+class Span:
+    """The n by p matrix ``raw @ transform``, of which only blocks of rows are ever formed."""
+
+    raw: Callable[[slice], Array]
+    n: int
+    transform: Array
+
+    @classmethod
+    def of(cls, columns: Array) -> "Span":
+        return cls(columns.__getitem__, len(columns), np.eye(columns.shape[1]))
+
+    @property
+    def width(self) -> int:
+        return self.transform.shape[1]
+
+    def _total(self, function: Callable[[Array, slice], Array]) -> Array:
+        return sum(over_blocks(lambda s: function(self.raw(s), s), self.n, BLOCK_ROWS // 2))
+
+    def against(self, *values: Array) -> Array:
+        """Return its transpose times the columns of all the ``values``, in one pass."""
+        tables = [table.reshape(self.n, -1) for table in values]
+        return self.transform.T @ self._total(
+            lambda block, rows: np.hstack([block.T @ table[rows] for table in tables])
+        )
+
+    def times(self, loadings: Array) -> "Span":
+        return Span(self.raw, self.n, self.transform @ loadings)
+
+    def array(self) -> Array:
+        result = np.empty((self.n, self.width))
+        size = BLOCK_ROWS // 2
+        over_blocks(lambda s: np.matmul(self.raw(s), self.transform, result[s]), self.n, size)
+        return result
+
+    def weighted(self, variances: Array | None) -> Array:
+        """Return its cross-products, with a weight for each row."""
+
+        def part(block: Array, rows: slice) -> Array:
+            block = block @ self.transform
+            if variances is not None:
+                block *= np.sqrt(variances[rows, None])
+            return block.T @ block
+
+        return self._total(part)
+
+    def sums(self, groups: Grouping, weights: Array) -> Array:
+        """Return each group's sum of its rows times ``weights``."""
+        result = np.zeros((len(groups), len(self.transform)))
+        for start in range(0, self.n, size := max(2**17, 4 * len(groups))):
+            rows = slice(start, min(start + size, self.n))
+            members = row_block(groups.dummies, rows)
+            result += members.T @ scale_rows(self.raw(rows), weights[rows])
+        return result @ self.transform
+
+
+def basis_of(
+    columns: Array | Columns, lengths: Array | None = None, tolerance: float = TOLERANCE
+) -> tuple[Span, Array, Array]:
+    """Return an orthonormal basis, which columns it keeps, and their coordinates in it."""
+    if isinstance(columns, Columns) and not columns.is_large:
+        columns = columns.array()
+    raw = columns.block if isinstance(columns, Columns) else columns.__getitem__
+    n = columns.n if isinstance(columns, Columns) else len(columns)
+    r = triangle_by_blocks(raw, n)
+    kept = independent(r, lengths, tolerance)
+    transform = np.zeros((r.shape[1], len(kept)))
+    if len(kept) < r.shape[1]:
+        r = upper_factor(r[:, kept])
+    transform[kept] = invert_triangle(r)
+    span = Span(raw, n, transform)
+    if triangle_of_gram(r.T @ r) is not None:
+        return span, kept, r
+    # Products with nearly dependent columns would lose digits, so those are rotated first.
+    if isinstance(columns, Columns):
+        return Span(lambda rows: raw(rows) @ transform, n, np.eye(len(kept))), kept, r
+    return Span.of(span.array()), kept, r

@@ -6,40 +6,59 @@ import numpy as np
 
 from ..errors import EstimationError
 from ..operators.matrices import Array
-from .basis import independent, invert_triangle, orthonormal, quick_triangle
+from .basis import independent, invert_triangle, triangle, triangle_of_gram
+from .instruments import Span, basis_of
 
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """An estimate whose error is ``(basis @ loadings).T @ errors``."""
+    """An estimate whose error is ``(basis @ loadings).T @ errors``, for an orthonormal basis."""
 
     coefficients: Array
-    basis: Array
+    basis: Span
     loadings: Array
-    bread: Array  # the covariance under independent errors of unit variance
+    coordinates: Array  # of the regressors, in the basis
+    r: Array  # the triangle of the regressors
+
+    @property
+    def bread(self) -> Array:
+        """The covariance under independent errors of unit variance."""
+        return self.loadings.T @ self.loadings
 
     def influence(self, columns: slice = slice(None)) -> Array:
         """Return each row's weight in the error of each coefficient."""
-        return self.basis @ self.loadings[:, columns]
+        return self.basis.times(self.loadings[:, columns]).array()
+
+    def strength(self, exogenous: int, rows: int) -> Array:
+        """Return Shea's partial R2 and the conditional F, a row for each endogenous regressor.
+
+        The F is Sanderson and Windmeijer's (2016). ``rows`` leaves out those that effects take.
+        """
+        bread, (width, k) = self.bread[:, exogenous:], self.coordinates.shape
+        explained = 1 / np.diag(bread[exogenous:])
+        totals = np.sum((self.r @ (bread * explained)) ** 2, axis=0)
+        rest = np.maximum(totals - explained, 1e-16 * totals) / max(rows - width, 1)
+        partial = np.sum(invert_triangle(self.r)[exogenous:] ** 2, axis=1) * explained
+        return np.column_stack((partial, explained / (width - k + 1) / rest))
 
 
-def two_stage(y: Array, z: Array, basis: Array | None) -> LeastSquares:
+def two_stage(y: Array, z: Array, basis: Span | None) -> LeastSquares:
     """Regress ``y`` on ``z`` with the orthonormal instruments ``basis``, or by OLS if None."""
-    y = y.ravel()
-    z = z.reshape(len(y), z.shape[-1])
-    if basis is None:
-        if (r := quick_triangle(z)) is not None:
-            bread = invert_triangle(r) @ invert_triangle(r).T
-            return LeastSquares(bread @ (y @ z), z, bread, bread)
-        basis = orthonormal(z).q
-    rotation, r = np.linalg.qr(basis.T @ z)
-    if len(independent(r, np.sqrt(np.einsum("ij,ij->j", z, z)), 1e-11)) < z.shape[1]:
+    own = triangle(z)
+    if basis is None and triangle_of_gram(own.T @ own) is not None:
+        basis = Span.of(z).times(invert_triangle(own))
+        crossed = np.column_stack((basis.transform.T @ (y @ z), own))
+    else:
+        basis = basis_of(z)[0] if basis is None else basis
+        crossed = basis.against(y, z)
+    rotation, r = np.linalg.qr(crossed[:, 1:])
+    if len(independent(r, np.linalg.norm(own, axis=0), 1e-11)) < z.shape[1]:
         raise EstimationError(
             "The coefficients are not identified: the instruments do not move the regressors "
             "separately. Add instruments, raise w_lags, or use fewer matrices."
         )
     loadings = rotation @ invert_triangle(r).T
-    return LeastSquares(loadings.T @ (y @ basis), basis, loadings, loadings.T @ loadings)
+    return LeastSquares(loadings.T @ crossed[:, 0], basis, loadings, crossed[:, 1:], own)
 
 
 def require_noise(residuals: Array, y: Array) -> None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import leastsq
 
 from ..errors import EstimationError
 from ..operators.matrices import Array
@@ -24,6 +23,7 @@ class Minimum:
     parameters: Array
     free: Array
     objective: float
+    others: tuple[tuple[float, Array], ...] = ()  # the other local minima, with their objectives
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,23 @@ class Space:
         ends = np.cumsum([len(process) for process in self.processes])
         return [(slice(e - len(p), e), p) for e, p in zip(ends, self.processes) if len(p)]
 
+    @cached_property
+    def scales(self) -> Array:
+        """What frees each spatial coefficient from the units of its matrix."""
+        return np.concatenate([process.scales for process in self.processes])
+
+    def distance(self, a: Array, b: Array) -> float:
+        """Return how far apart the spatial coefficients of two points are."""
+        return float(np.abs(a - b)[: len(self.scales)] @ self.scales)
+
+    def agree(self, a: Array, b: Array) -> bool:
+        rest = slice(len(self.scales), None)
+        gap, size = (np.abs(v[rest]).max(initial=0) for v in (a - b, b))
+        return self.distance(a, b) <= 1e-6 and gap <= 1e-6 * size
+
     def starts(self) -> list[Array]:
         """Return fixed starts: the origin, each axis both ways, and the diagonals."""
-        scales = np.concatenate([process.scales for process in self.processes])
+        scales = self.scales
         axes = 0.6 * np.eye(len(scales))
         points = [np.zeros(len(scales)), *axes, *-axes]
         if len(scales) > 1:
@@ -79,9 +93,7 @@ def minimise(
     found: list[tuple[float, Array]] = []
     for start in space.starts() if starts is None else starts:
         point = search.descend(search.complete(start) if complete else start)
-        if np.isfinite(point).all() and not any(
-            np.abs(point - other).max() <= 1e-6 * np.abs(other).max() for _, other in found
-        ):
+        if np.isfinite(point).all() and not any(space.agree(point, p) for _, p in found):
             found.append((search.objective(point), point))
 
     best: Minimum | None = None
@@ -91,7 +103,7 @@ def minimise(
             break
         admissible = point if search.admits(point) else search.constrain(point, ceiling)
         if admissible is not None and (value := search.objective(admissible)) < ceiling:
-            best = Minimum(admissible, point, value)
+            best = Minimum(admissible, point, value, tuple(f for f in found if f[1] is not point))
     if best is None:
         raise EstimationError(
             "The moments have no finite minimum. Check the data for extreme values, or use "
@@ -111,7 +123,7 @@ def minimise_updating(
 
     ``root`` holds the optimal weights of some nearby point, and so sets the moments' rank.
     """
-    scales = np.concatenate([process.scales for process in space.processes])
+    scales = space.scales
     largest = np.abs(start[len(scales) :]).max()
     steps = 1e-6 * np.diag(np.r_[1 / scales, np.full(space.size - len(scales), largest)])
     half = np.tri(len(root)) - np.eye(len(root)) / 2
@@ -159,6 +171,8 @@ class _Search:
         return point
 
     def descend(self, start: Array, evaluate: MomentFunction | None = None) -> Array:
+        from scipy.optimize import leastsq
+
         function = evaluate or self.evaluate
         values, jacobian = self.evaluate(start)
         # Measured against the start, no tolerance or step depends on the units of y.

@@ -50,3 +50,36 @@ class Moments:
             values = np.concatenate((self.linear @ c, values))
             jacobian = np.concatenate((-self.linear[:, 1:], jacobian))
         return values, jacobian
+
+
+@dataclass(frozen=True)
+class JointMoments:
+    """Moments of (rho, lambda, other coefficients) where the regression is estimated too.
+
+    The innovations are linear in the Kronecker product of (1, -rho, -others) and (1, -lambda),
+    and ``inner`` holds the moments of that product.
+    """
+
+    inner: Moments
+    lags: int
+    errors: int
+
+    def split(self, parameters: Array) -> tuple[Array, Array]:
+        """Return (1, -rho, -others) and (1, -lambda)."""
+        end = self.lags + self.errors
+        delta = np.concatenate(([1.0], -parameters[: self.lags], -parameters[end:]))
+        return delta, np.concatenate(([1.0], -parameters[self.lags : end]))
+
+    def vector(self, parameters: Array) -> Array:
+        return np.outer(*self.split(parameters)).ravel()
+
+    def __call__(self, parameters: Array) -> tuple[Array, Array]:
+        if not self.errors:
+            return self.inner(parameters)
+        delta, lam = self.split(parameters)
+        values, slopes = self.inner(-np.outer(delta, lam).ravel()[1:])
+        full = np.zeros((len(values), delta.size * lam.size))
+        full[:, 1:] = slopes
+        full = full.reshape(len(values), len(delta), len(lam))
+        own, process = (full @ lam)[:, 1:], (delta @ full)[:, 1:]
+        return values, np.concatenate((own[:, : self.lags], process, own[:, self.lags :]), axis=1)

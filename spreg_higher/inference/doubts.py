@@ -4,8 +4,12 @@ import numpy as np
 
 from ..errors import EstimationError, listing
 from ..estimators.components import invertibility
+from ..gmm.instruments import basis_of
+from ..operators.matrices import Array, column_norms, distinct, inner, lag, neighbour_counts
 from ..operators.stability import Stability
+from . import dynamics
 from .fitted import Fitted
+from .instruments import WEAK, first_stage
 
 _FEW_GROUPS = 20
 _REGIONS = {
@@ -16,7 +20,13 @@ _REGIONS = {
 
 
 def find_doubts(fitted: Fitted, hard_bound: bool) -> list[str]:
-    doubts = _boundaries(fitted)
+    """Return all that the user should be warned of, from the input on."""
+    own = _doubts_of_estimates(fitted, hard_bound)
+    return [*_with_island_remedy(fitted), *fitted.design.doubts, *fitted.fit.doubts, *own]
+
+
+def _doubts_of_estimates(fitted: Fitted, hard_bound: bool) -> list[str]:
+    doubts = _boundaries(fitted) + _roots(fitted)
     if doubts and hard_bound:
         raise EstimationError(f"{doubts[0]} Pass hard_bound=False to see the estimates.")
     if unknown := [n for n, se in zip(fitted.names, fitted.std_err) if np.isnan(se)]:
@@ -30,13 +40,15 @@ def find_doubts(fitted: Fitted, hard_bound: bool) -> list[str]:
         for name, value in fitted.fit.variances.items()
         if value == 0
     ]
-    labels = fitted.sample.group_labels
-    if labels is not None and len(labels) < _FEW_GROUPS:
+    groups = fitted.sample.groups
+    if groups is not None and len(labels := groups.labels) < _FEW_GROUPS:
         doubts.append(
             f"There are few groups ({len(labels)}): sigma2_alpha, the constant and their standard "
             "errors are rough."
         )
-    return doubts + _cancellations(fitted)
+    return (
+        doubts + _cancellations(fitted) + _weakness(fitted) + _dummies(fitted) + _own_past(fitted)
+    )
 
 
 def _boundaries(fitted: Fitted) -> list[str]:
@@ -45,7 +57,7 @@ def _boundaries(fitted: Fitted) -> list[str]:
         values = fitted.estimates[fitted.places[part]]
         stability = Stability(fitted.weights(part).matrices)
         if part == "moving":
-            stability = invertibility(fitted.problem)
+            stability = invertibility(fitted.plain)
         if not stability.is_within(values, stability.edge - 1e-6):
             radius = stability.radius(values)
             doubts.append(
@@ -59,8 +71,8 @@ def _boundaries(fitted: Fitted) -> list[str]:
 def _cancellations(fitted: Fitted) -> list[str]:
     """Find lambda = -theta on one matrix, where the two factors cancel."""
     doubts = []
-    for m, i in zip(fitted.problem.error, fitted.places["error"]):
-        for n, j in zip(fitted.problem.moving, fitted.places["moving"]):
+    for m, i in zip(fitted.plain.error, fitted.places["error"]):
+        for n, j in zip(fitted.plain.moving, fitted.places["moving"]):
             total = fitted.estimates[[i, j]].sum()
             variance = fitted.covariance[np.ix_([i, j], [i, j])].sum()
             # Wider than a 5% test: on the ridge the search has a free direction to overfit in.
@@ -71,3 +83,142 @@ def _cancellations(fitted: Fitted) -> list[str]:
                     "errors are unreliable; consider w_ma=[] or another matrix for it."
                 )
     return doubts
+
+
+def _roots(fitted: Fitted) -> list[str]:
+    if not fitted.spec.time_lags or not fitted.is_stable:
+        return []
+    root = dynamics.largest_root(fitted)
+    return [
+        f"The system's largest root is {root:.3f}, near or past 1. It is not stable, the standard "
+        "errors are unreliable, and there are no long-run impacts. If y trends, pass "
+        "time_effects=True, or model its growth."
+    ] * (root >= dynamics.NEAR_ONE)
+
+
+def _weakness(fitted: Fitted) -> list[str]:
+    spec, own = fitted.spec, len(fitted.sample.names["yend"])
+    if (
+        not (spec.needs_instruments or own or spec.time_lags)
+        or (table := first_stage(fitted)) is None
+    ):
+        return []
+    is_weak = table["conditional_f"].to_numpy() < WEAK
+    if not spec.needs_instruments:  # quadratic moments identify the lags of y, unless they fail too
+        errors = fitted.std_err[len(fitted.design.terms) :][own : len(table)]
+        scales = np.r_[
+            np.ones(spec.time_lags), np.tile(Stability(fitted.lags).scales, 1 + spec.space_time)
+        ]
+        is_weak[own:] &= ~(errors * scales < 0.15) & bool(spec.time_lags)
+    if not is_weak.any():
+        return []
+    remedies = ["add regressors or instruments that explain them"]
+    if is_weak[own:].any() and len(fitted.lags) > 1:
+        remedies.append("use fewer matrices")
+    if is_weak[own:].any() and not fitted.sample.is_panel and fitted.sample.unseen is None:
+        remedies.append(
+            f"fit {'GM_Combo_Best' if spec.error else 'GM_Lag_Best'}, which needs no instruments for rho"
+        )
+    if not spec.time_lags and fitted.sample.unseen is None:
+        remedies.append('report conf_int(method="ar"), which holds however weak they are')
+    found = listing(f"{name} ({f:.1f})" for name, f in table["conditional_f"][is_weak].items())
+    return [
+        f"The instruments are weak: the conditional F is below {WEAK:g} for {found}. Those "
+        f"estimates are biased, and their intervals too short. You can {'; or '.join(remedies)}."
+    ]
+
+
+def _dummies(fitted: Fitted) -> list[str]:
+    """Find dummies so many, and so local, that fitting them biases the quadratic moments."""
+    problem, spec = fitted.plain, fitted.spec
+    matrices = distinct(
+        problem.error + problem.moving + (() if spec.needs_instruments else problem.lag)
+    )
+    x = problem.z[:, : problem.exogenous]
+    columns = np.flatnonzero(np.isin(x[:64], (0, 1)).all(axis=0))
+    if not matrices or len(columns) < 4:
+        return []
+    columns = columns[((x[:, columns] == 0) | (x[:, columns] == 1)).all(axis=0)]
+    basis = basis_of(problem.demeaned[1][:, columns])[0].array()
+    rows = problem.free_rows / matrices[0].shape[0]
+    # Each moment e'Me loses tr(PM) variances, against a standard deviation of this root.
+    bias = max(
+        abs(np.vdot(basis, lag(m, basis))) / np.sqrt(rows * (inner(m, m) + inner(m, m.T)))
+        for m in matrices
+    )
+    owner = " of GM_Panel_HigherOrder" * (problem.panel is not None)
+    return [
+        f"The {len(columns):,} dummies among the regressors bias {'lambda' if spec.error else 'rho'} "
+        f"downward, by roughly {bias:.1f} standard errors. Give their labels to absorb={owner}, or "
+        "write them after '|' in the formula, which corrects for them."
+    ] * bool(bias > 0.5 and len(columns) >= 4)
+
+
+def _own_past(fitted: Fitted) -> list[str]:
+    """Find a regressor that is y in an earlier period, which unit effects make endogenous."""
+    sample, spec, panel = fitted.sample, fitted.spec, fitted.sample.panel
+    if (
+        panel is None
+        or spec.time_lags
+        or not (spec.fixed_effects or "sigma2_mu" in fitted.fit.variances)
+    ):
+        return []
+    y, x, size = sample.values["y"][:, 0], sample.values["x"], min(len(panel.clock), 5000)
+    for steps in range(1, min(len(panel.periods), 4)):
+        rows = np.arange(steps, size)
+        rows = rows[(panel.units.codes[rows] == panel.units.codes[rows - steps])]
+        rows = rows[panel.clock[rows] - panel.clock[rows - steps] == steps]
+        if len(rows) < 10:
+            break
+        past, columns = y[rows - steps] - y[rows - steps].mean(), x[rows] - x[rows].mean(axis=0)
+        is_past = (past @ columns) ** 2 > 0.9999 * (past @ past) * column_norms(columns) ** 2
+        if is_past.any():
+            return [
+                f"{sample.names['x'][is_past.argmax()]!r} is y's own past. Beside unit effects its "
+                "coefficient is biased (Nickell's bias), badly so with few periods. Leave it out "
+                "of x and fit GM_Panel_Dynamic, which adds that lag itself."
+            ]
+    return []
+
+
+def _with_island_remedy(fitted: Fitted) -> list[str]:
+    """Return the sample's doubts, adding what islands do to rho unless the model allows for them."""
+    doubts, weights = list(fitted.sample.doubts), fitted.weights("lag")
+    for matrix, title in zip(weights.matrices, weights.titles(fitted.spec.lag)):
+        islands = neighbour_counts(matrix) == 0
+        if not islands.any() or _is_fitted(fitted, islands):
+            continue
+        remedy = (
+            " Under a lag of y that makes rho depend on the origin of y. Add to x a dummy that is "
+            "1 for the islands."
+        )
+        titles = [
+            title
+            for name, own in fitted.sample.weights.items()
+            for other, title in zip(own.matrices, own.titles(name))
+            if other is matrix
+        ]
+        places = [
+            i
+            for i, doubt in enumerate(doubts)
+            if doubt.startswith(tuple(f"{t} has " for t in titles))
+        ]
+        if places:
+            doubts[places[0]] += remedy
+        elif islands.mean() * (fitted.y.mean() / fitted.plain.demeaned[0].std()) ** 2 > 0.1:
+            doubts.append(
+                f"In {islands.sum():,} rows all neighbours in {title} are absent, so those rows "
+                f"are islands whose lag is zero.{remedy}"
+            )
+    return doubts
+
+
+def _is_fitted(fitted: Fitted, rows: Array) -> bool:
+    """Say whether the regressors and effects span a dummy for these rows of the weights."""
+    problem, used = fitted.plain, fitted.parts.used
+    dummy = np.repeat(1.0 * rows, len(fitted.sample.roster.index) // len(rows))
+    dummy = problem.within(dummy if used is None else dummy[used])
+    if problem.exogenous:
+        basis = basis_of(problem.demeaned[1][:, : problem.exogenous])[0]
+        dummy = dummy - basis.times(basis.against(dummy)).array()[:, 0]
+    return bool(np.abs(dummy).max() < 1e-6)

@@ -1,201 +1,254 @@
 """Direct, indirect and total effects.
 
-A change in one variable moves y by S^-1 (beta I + sum theta_j K_j), where S = I - sum rho W
-and the K_j are the powers of weights matrices in that variable's SLX terms.
+A change in one column moves y by S^-1 (beta I + sum theta_j K_j), where S = I - sum rho W and
+the K_j are the powers of weights matrices in that column's SLX terms. A change in a variable
+moves each of its columns, at each row by the formula's derivative there.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from ..errors import InputError, listing, warn
-from ..inputs.labels import locate
+from ..inputs import naming
+from ..inputs.formula import slopes as formula_slopes
 from ..operators.filter import Filter
-from ..operators.matrices import Array, Matrix, identity, inner, row_inner
-from ..operators.traces import Solve, Traces, inverse_traces
+from ..operators.matrices import Array, by_unit
+from . import dynamics
 from .fitted import Fitted
-
-Word = tuple[int, ...]  # a product of the matrices that lag x; () is the identity
+from .multipliers import Multiplier, Sums, Word
 
 _AVERAGE_TOLERANCE = 0.004  # in standard errors
 _UNIT_TOLERANCE = 0.0015  # as a share of the size of a unit's spillovers
 
+#: A column's part in a variable: its change, and its coefficients as {word: place}.
+Part = tuple[Array | float, dict[Word, int]]
 
-@dataclass(frozen=True)
-class _Effects:
-    """Each variable's coefficients, as {word: place among the estimates}."""
 
-    fitted: Fitted
-    spatial: Filter
-    variables: dict[str, dict[Word, int]]
+def _columns(fitted: Fitted) -> dict[str, dict[Word, int]]:
+    terms, x = fitted.design.terms, fitted.sample.values["x"]
+    columns = {
+        fitted.names[i]: {w: j for j, (w, c) in enumerate(terms) if c == column}
+        for i, (word, column) in enumerate(terms)
+        if not word and column and (fitted.spec.constant or np.ptp(x[:, column - 1]) > 0)
+    }
+    return columns | {n: {(): len(terms) + j} for j, n in enumerate(fitted.sample.names["yend"])}
 
-    @classmethod
-    def of(cls, fitted: Fitted, only: str | None = None) -> "_Effects":
-        terms, x = fitted.design.terms, fitted.sample.values["x"]
-        variables = {
-            fitted.names[i]: {w: j for j, (w, c) in enumerate(terms) if c == column}
-            for i, (word, column) in enumerate(terms)
-            if not word and column and (fitted.spec.constant or np.ptp(x[..., column - 1]) > 0)
-        }
-        for j, name in enumerate(fitted.sample.names["yend"]):
-            variables[name] = {(): len(terms) + j}
+
+def _column_names(fitted: Fitted) -> dict[str, str]:
+    """Return the model's name for each of the formula's columns, which ``name_x`` may change."""
+    assert fitted.recipe is not None
+    return {
+        own: name
+        for role in ("x", "yend")
+        for own, name in zip(
+            (n for _, names in fitted.recipe.columns.get(role, ()) for n in names),
+            fitted.sample.names[role],
+        )
+    }
+
+
+def entangled(fitted: Fitted) -> dict[str, list[str]]:
+    """Return the columns of each variable that enters the model through several."""
+    if fitted.recipe is None:
+        return {}
+    names, known = _column_names(fitted), _columns(fitted)
+    found = formula_slopes.entangled(fitted.recipe).items()
+    found = ((v, [names[c] for c in own if names[c] in known]) for v, own in found)  # type: ignore[assignment]
+    return {variable: own for variable, own in found if len(own) > 1}
+
+
+def warn_of_entangled(fitted: Fitted, column: str | None = None) -> None:
+    found = {v: own for v, own in entangled(fitted).items() if column is None or column in own}
+    if found:
+        warn(
+            f"{listing(map(repr, found))} enter{'s' * (len(found) == 1)} the model through several "
+            f"columns, such as {listing(next(iter(found.values())), most=3)}. One column's impact "
+            'holds the others fixed, so it is not the variable\'s effect; pass by="variable".'
+        )
+
+
+class Variables:
+    """The rows of a table of impacts, each with its parts."""
+
+    def __init__(self, fitted: Fitted, by: str = "column", only: str | None = None) -> None:
+        self.fitted, columns, roster = fitted, _columns(fitted), fitted.sample.roster
+        matrices = fitted.parts.matrices
+        self.size = matrices[0].shape[0] if matrices else len(roster.units)
+        if fitted.sample.is_stacked:
+            self.size = len(roster.index)
+        self.parts: dict[str, list[Part]] = {n: [(1.0, places)] for n, places in columns.items()}
+        is_column = only is None or bool(naming.find(only, list(columns), list(columns)))
+        if fitted.recipe is not None and (by == "variable" or not is_column):
+            kept = (
+                np.arange(len(roster.index)) if roster.kept is None else np.flatnonzero(roster.kept)
+            )
+            names, found = (
+                _column_names(fitted),
+                formula_slopes.slopes_of(fitted.recipe, kept, only),
+            )
+            found = {v: {names[c]: d for c, d in own.items()} for v, own in found.items()}
+            # Without one of its columns, which the effects absorbed, a variable's effect is unknown.
+            self.parts = {
+                variable: [(self._profile(change), columns[c]) for c, change in own.items()]
+                for variable, own in found.items()
+                if own and own.keys() <= columns.keys()
+            }
         if only is not None:
-            if only not in variables:
-                raise InputError(f"variable must be one of {listing(variables)}; got {only!r}.")
-            variables = {only: variables[only]}
-        return cls(fitted, fitted.lag_filter(), variables)
+            names_ = list(self.parts)
+            if len(places := naming.find(only, names_, names_)) != 1:
+                known = columns if by == "column" else Variables(fitted, by).parts
+                raise InputError(f"variable must be one of {listing(known)}; got {only!r}.")
+            self.parts = {names_[places[0]]: self.parts[names_[places[0]]]}
+        lags = [(r,) for r in range(len(fitted.lags))]
+        used = (w for parts in self.parts.values() for _, places in parts for w in places)
+        self.words: list[Word] = list(dict.fromkeys([(), *lags, *used]))
+        self.vary = any(np.ndim(change) for parts in self.parts.values() for change, _ in parts)
 
-    @property
-    def units(self) -> int:
-        return len(self.fitted.problem.y)
+    def _profile(self, change: Array | float) -> Array | float:
+        """Bring a change from the user's rows to the weights', averaging over any periods."""
+        if not np.ndim(change):
+            return change
+        return by_unit(np.asarray(change)[self.fitted.sample.roster.rows], self.size).mean(axis=1)
 
-    @property
-    def words(self) -> list[Word]:
-        """The identity, each lag matrix, and any other product in use."""
-        lags = [(r,) for r in range(len(self.spatial.matrices))]
-        return list(dict.fromkeys([(), *lags, *(w for v in self.variables.values() for w in v)]))
+    def multiplier(self, spatial: Filter | None = None) -> Multiplier:
+        spatial = self.fitted.lag_filter() if spatial is None else spatial
+        return Multiplier(spatial, self.fitted.parts.matrices, self.words, self.size)
 
     def coefficients(self, variable: str) -> Array:
-        places, estimates = self.variables[variable], self.fitted.estimates
-        return np.array([estimates[places[w]] if w in places else 0.0 for w in self.words])
+        """Return each word's coefficient in a variable, for each unit if they differ."""
+        result = np.zeros((len(self.words), self.size if self.vary else 1))
+        for change, places in self.parts[variable]:
+            for word, place in places.items():
+                result[self.words.index(word)] += change * self.fitted.estimates[place]
+        return result
 
-    def apply(self, word: Word, values: Matrix, transposed: bool = False) -> Matrix:
-        for index in word:  # a word repeats one matrix, so the order does not matter
-            matrix = self.fitted.weights("slx").matrices[index]
-            values = (matrix.T if transposed else matrix) @ values
-        return values
-
-    def spread(self, values: Array, transposed: bool = False) -> Array:
-        """Return K_j times ``values``, a column a word."""
-        return np.column_stack([self.apply(word, values, transposed) for word in self.words])
-
-    def diagonal(self, reduce: Callable[[Matrix, Matrix], Any], tolerance: float) -> Traces:
-        """Return the trace or the diagonal of S^-1 K_j, a row a word."""
-
-        def statistic(block: Matrix, solve: Solve) -> Array:
-            solved = solve(block, transposed=True)
-            return np.array([reduce(block, self.apply(w, solved, True)) for w in self.words[1:]])
-
-        eye, words = identity(self.units), self.words
-        own = np.array([reduce(eye, eye)])
-        if len(words) == 1:
-            return Traces(own)
-        if self.spatial.matrices:
-            result = inverse_traces(self.spatial, statistic, tolerance)
-        else:
-            result = Traces(statistic(eye, lambda values, transposed=False: values))
-        # S^-1 = I + sum rho_r S^-1 W_r, which is more exact than probing S^-1 itself.
-        own = own + self.fitted.rho @ result.value[: len(self.spatial.matrices)]
-        return Traces(np.concatenate((own, result.value)), result.probes, result.error)
-
-    def sensitivities(self) -> Array:
-        """Return, a column a word: tr(S^-1 K), its squared norm, and its slope in each rho."""
-
-        def statistic(block: Array, solve: Solve) -> Array:
-            solved = solve(block)
-            images = [self.apply(word, solved) for word in self.words]
-            rows = [[inner(block, m) for m in images], [inner(m, m) for m in images]]
-            rows[1][0] = inner(solved - block, solved - block)  # the identity's part is exact
-            for matrix in self.spatial.matrices:
-                change = solve(matrix @ solved)
-                rows.append([inner(block, self.apply(word, change)) for word in self.words])
-            return np.array(rows)
-
-        return inverse_traces(self.spatial, statistic, None).value
-
-
-def average_impacts(fitted: Fitted) -> pd.DataFrame:
-    effects = _Effects.of(fitted)
-    spatial, n, words = effects.spatial, effects.units, effects.words
-    ones = np.ones(n)
-    reached = spatial.solve(effects.spread(ones))
-    back = spatial.solve(ones, transposed=True)
-    total = np.array([reached.mean(axis=0), *(back @ (m @ reached) / n for m in spatial.matrices)])
-
-    def table(direct: Array) -> pd.DataFrame:
-        """Apply the delta method. A multiplier's rows are its level and its slope in each rho."""
-        size = len(fitted.fit.delta)
+    def table(self, sums: Sums) -> pd.DataFrame:
+        """Average the effects, and apply the delta method."""
+        fitted, size = self.fitted, len(self.fitted.fit.delta)
         rows: dict[str, list[Any]] = {}
-        for name, places in effects.variables.items():
-            coefficients, rows[name] = effects.coefficients(name), []
-            for multiplier in (direct, total - direct, total):
+        for name, parts in self.parts.items():
+            coefficients, rows[name] = self.coefficients(name), []
+            for multiplier in (sums.direct, sums.total - sums.direct, sums.total):
                 gradient = np.zeros(size)
-                gradient[list(places.values())] = [multiplier[0, words.index(w)] for w in places]
-                gradient[fitted.places["lag"]] = multiplier[1:] @ coefficients
-                value = multiplier[0] @ coefficients
+                for change, places in parts:
+                    for word, place in places.items():
+                        gradient[place] += np.sum(multiplier[0, self.words.index(word)] * change)
+                value, *gradient[sums.places] = np.tensordot(multiplier, coefficients, 2)
                 se = np.sqrt(gradient @ fitted.covariance[:size, :size] @ gradient)
-                rows[name] += [value, se, 2 * ndtr(-abs(value) / se) if se > 0 else np.nan]
+                pvalue = fitted.pvalues(value / se) if se > 0 else np.nan
+                rows[name] += [value / self.size, se / self.size, pvalue]
         columns = [k + s for k in ("direct", "indirect", "total") for s in ("", "_se", "_p")]
         return pd.DataFrame(list(rows.values()), pd.Index(rows, name="variable"), columns)
 
-    if not spatial.matrices or not effects.variables:
+
+def average_impacts(
+    fitted: Fitted, by: str = "column", horizon: str | int = "short"
+) -> pd.DataFrame:
+    variables = Variables(fitted, by)
+    if isinstance(horizon, int):
+        return variables.table(
+            dynamics.cumulative(fitted, variables.multiplier(), variables.vary, horizon)[-1]
+        )
+    multiplier = variables.multiplier(
+        dynamics.long_run_filter(fitted) if horizon == "long" else None
+    )
+    total, vary = multiplier.totals(variables.vary), variables.vary
+
+    def table(direct: Array) -> pd.DataFrame:
+        sums = Sums(direct, total, fitted.places["lag"])
+        return variables.table(dynamics.long_run(fitted, sums) if horizon == "long" else sums)
+
+    if not fitted.lags or not variables.parts:
         direct = np.zeros_like(total)
-        direct[0] = effects.diagonal(inner, 1.0).value / n
+        direct[0] = multiplier.diagonal(vary, 1.0).value
         return table(direct)
-    rough = effects.sensitivities()
-    direct = np.delete(rough, 1, axis=0) / n
+    direct, norms = multiplier.sensitivities(vary)
     # How far a unit of trace error moves each effect, against its standard errors.
     errors = table(direct)[["direct_se", "indirect_se"]].min(axis=1).to_numpy()
-    reach = np.abs([effects.coefficients(name) for name in effects.variables]) @ np.sqrt(
-        2 * rough[1]
+    sizes = np.sqrt(
+        [np.mean(variables.coefficients(name) ** 2, axis=1) for name in variables.parts]
     )
-    leverage = max(np.max(reach / n / errors), 1e-3)
-    traces = effects.diagonal(inner, _AVERAGE_TOLERANCE / leverage)
+    sizes /= abs(1 - fitted.estimates[fitted.places["past"]].sum()) if horizon == "long" else 1
+    leverage = max(np.max(sizes @ np.sqrt(2 * norms) / variables.size / errors), 1e-3)
+    traces = multiplier.diagonal(vary, _AVERAGE_TOLERANCE / leverage)
     if (error := traces.error * leverage) > 5 * _AVERAGE_TOLERANCE:
         warn(f"The direct effects are approximate, to about {error:.2f} standard errors.")
-    direct[0] = traces.value / n
+    direct[0] = traces.value
     return table(direct)
+
+
+def responses(fitted: Fitted, variable: str, by: str, periods: int) -> pd.DataFrame:
+    """Return one variable's cumulative impacts, a row for each number of periods."""
+    variables = Variables(fitted, by, variable)
+    steps = dynamics.cumulative(fitted, variables.multiplier(), variables.vary, periods)
+    return pd.concat(map(variables.table, steps)).set_axis(
+        pd.RangeIndex(periods + 1, name="periods")
+    )
 
 
 def simple_impacts(fitted: Fitted) -> pd.DataFrame:
     """Return spreg's "simple" split, in which the direct effect is the coefficient itself."""
-    effects = _Effects.of(fitted)
-    total = effects.spatial.solve(effects.spread(np.ones(effects.units))).mean(axis=0)
+    variables = Variables(fitted)
+    multiplier = variables.multiplier()
+    total = multiplier.spatial.solve(multiplier.spread(np.ones(variables.size))).mean(axis=0)
     coefficients = np.reshape(
-        [effects.coefficients(v) for v in effects.variables], (-1, len(total))
+        [variables.coefficients(v) for v in variables.parts], (-1, len(total))
     )
     direct, totals = coefficients[:, 0], coefficients @ total
     return pd.DataFrame(
-        {"direct": direct, "indirect": totals - direct, "total": totals}, list(effects.variables)
+        {"direct": direct, "indirect": totals - direct, "total": totals}, list(variables.parts)
     )
 
 
 def multipliers(fitted: Fitted, simple: bool) -> tuple[float, float, float]:
     """Return the average direct, indirect and total multipliers of a coefficient."""
-    effects = _Effects(fitted, fitted.lag_filter(), {})
-    total = float(effects.spatial.solve(np.ones(effects.units)).mean())
-    direct = 1.0
+    lags, size = fitted.lags, fitted.lags[0].shape[0]
+    multiplier = Multiplier(
+        fitted.lag_filter(), lags, [(), *((r,) for r in range(len(lags)))], size
+    )
+    total, direct = float(multiplier.spatial.solve(np.ones(size)).mean()), 1.0
     if not simple:
-        direct = float(effects.diagonal(inner, _AVERAGE_TOLERANCE).value[0]) / effects.units
+        direct = float(multiplier.diagonal(False, _AVERAGE_TOLERANCE).value[0, 0]) / size
     return direct, total - direct, total
 
 
-def unit_impacts(fitted: Fitted, variable: str) -> pd.DataFrame:
-    effects = _Effects.of(fitted, variable)
-    coefficients, ones = effects.coefficients(variable), np.ones(effects.units)
-    direct = coefficients @ effects.diagonal(row_inner, _UNIT_TOLERANCE).value
-    total = effects.spatial.solve(effects.spread(ones) @ coefficients)
-    sent = effects.spread(effects.spatial.solve(ones, transposed=True), True) @ coefficients
-    return fitted.sample.by_unit(
-        {"direct": direct, "indirect": total - direct, "total": total, "outgoing": sent - direct}
+def _one(fitted: Fitted, variable: str, by: str) -> tuple[Multiplier, Array]:
+    variables = Variables(fitted, by, variable)
+    (name,) = variables.parts
+    if by == "column" and not variables.vary:
+        warn_of_entangled(fitted, name)
+    return variables.multiplier(), variables.coefficients(name)
+
+
+def _response(multiplier: Multiplier, coefficients: Array, shock: Array) -> Array:
+    parts = (
+        multiplier.apply(word, own * shock) for word, own in zip(multiplier.words, coefficients)
     )
+    return multiplier.spatial.solve(sum(parts))
 
 
-def spillover(fitted: Fitted, variable: str, units: Any, size: Any) -> pd.Series:
-    effects, sample = _Effects.of(fitted, variable), fitted.sample
+def unit_impacts(fitted: Fitted, variable: str, by: str) -> pd.DataFrame:
+    multiplier, coefficients = _one(fitted, variable, by)
+    ones, sample = np.ones(multiplier.size), fitted.sample
+    direct = np.sum(coefficients * multiplier.diagonal(True, _UNIT_TOLERANCE).value, axis=0)
+    total = _response(multiplier, coefficients, ones)
+    sent = multiplier.spread(multiplier.spatial.solve(ones, transposed=True), True).T
+    outgoing = np.sum(coefficients * sent, axis=0) - direct
+    columns = {"direct": direct, "indirect": total - direct, "total": total, "outgoing": outgoing}
+    return sample.roster.by_unit({name: sample.unit_means(v) for name, v in columns.items()})
+
+
+def spillover(fitted: Fitted, variable: str, units: Any, size: Any, by: str) -> pd.Series:
+    (multiplier, coefficients), sample = _one(fitted, variable, by), fitted.sample
     labels = pd.Index(units if pd.api.types.is_list_like(units) else [units], tupleize_cols=False)
     if labels.dtype == bool or not labels.is_unique or not len(labels):
         raise InputError("units must be distinct labels; for a mask, pass data.index[mask].")
-    # Exact labels first, so that "5" is a GAL file's id before it is the data's row 5.
-    known = [ids for ids in (sample.units, sample.ids) if ids.is_unique]
-    found = [ids.get_indexer(labels) for ids in known] + [locate(labels, ids) for ids in known]
-    if (places := next((p for p in found if p.min() >= 0), None)) is None:
+    if (places := sample.roster.find_units(labels)) is None:
         raise InputError(
-            f"units must be labels of the model's units, such as {listing(sample.units[:3])}; "
+            f"units must be labels of the model's units, such as {listing(sample.roster.units[:3])}; "
             f"got {listing(labels)}."
         )
     if isinstance(size, Mapping | pd.Series):
@@ -207,7 +260,8 @@ def spillover(fitted: Fitted, variable: str, units: Any, size: Any) -> pd.Series
         or np.isnan(sizes).any()
     ):
         raise InputError(f"size must be one number, or one for each of the {len(labels)} units.")
-    shock = np.zeros(effects.units)
+    shock = np.zeros(len(sample.roster.units))
     shock[places] = sizes
-    change = effects.spatial.solve(effects.spread(shock) @ effects.coefficients(variable))
-    return sample.by_unit({"change": change})["change"]
+    shock = shock[sample.roster.cells[0]] if sample.is_stacked else shock
+    change = sample.unit_means(_response(multiplier, coefficients, shock))
+    return sample.roster.by_unit({"change": change})["change"]

@@ -1,5 +1,6 @@
 """The trend, the reduced form, and the best linear predictor (Kelejian and Prucha 2007)."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,65 +8,127 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..gmm.instruments import evaluate
-from ..inputs.sample import Sample
-from ..operators.components import indicator, time_mean
+from ..inputs.assembly import Assembly
+from ..inputs.new_data import NewData, NewRows, read_joint
+from ..inputs.rows.labels import locate
+from ..inputs.rows.roster import OtherRowsError
+from ..operators.components import indicator
 from ..operators.filter import Filter
-from ..operators.matrices import Array, Matrix, column_inner, dense, is_dense, product
+from ..operators.matrices import (
+    Array,
+    Matrix,
+    column_inner,
+    dense,
+    hadamard,
+    is_dense,
+    product,
+    scale_rows,
+)
 from ..operators.traces import Solve, inverse_traces, probe_count, sign_probes
 from .fitted import Fitted
 
 
-def _regression(fitted: Fitted, sample: Sample, values: dict[str, Array]) -> Array:
-    """Return X beta + Y gamma on the map of ``sample``."""
-    matrices = sample.weights[fitted.spec.slx].matrices if fitted.spec.slx_lags else ()
-    x = evaluate(fitted.design.terms, matrices, [values["x"]])
-    delta = fitted.fit.delta
-    return x @ delta[: x.shape[2]] + values["yend"] @ delta[x.shape[2] :][: values["yend"].shape[2]]
+def regression(fitted: Fitted, values: Mapping[str, Array], matrices: Sequence[Matrix]) -> Array:
+    """Return X beta + Y gamma, with these matrices for the lags of x."""
+    count = len(next(iter(values.values())))
+    x, yend = (values.get(role, np.zeros((count, 0))) for role in ("x", "yend"))
+    terms, delta = fitted.design.terms, fitted.fit.delta
+    x = evaluate(terms, matrices if fitted.spec.slx_lags else (), [x])
+    return x @ delta[: len(terms)] + yend @ delta[len(terms) :][: yend.shape[1]]
 
 
-def predict(fitted: Fitted, kind: str, changed: dict[str, Array] | None = None) -> Array:
-    """Predict on the fitted map, as (N, T), with any ``changed`` x or yend."""
-    problem, fit = fitted.problem, fitted.fit
-    plain = len(fit.delta) - len(problem.lag)
-    trend = problem.y - fit.residuals - problem.z[..., plain:] @ fitted.rho  # with any effects
-    if changed:
-        trend -= problem.z[..., :plain] @ fit.delta[:plain]
-        trend += _regression(fitted, fitted.sample, fitted.sample.values | changed)
-    if kind == "trend":
-        return trend
-    spatial = fitted.lag_filter()
-    mean = spatial.solve(trend)
+def _absorbed(fitted: Fitted, labels: Mapping[str, pd.Index], is_complete: bool) -> Array | float:
+    """Add up the absorbed effects of these labels; unless complete, less those of the fitted rows."""
+    factors, total = fitted.parts.absorbed[0], 0.0
+    for factor, levels in zip(factors[::-1], fitted.effect_levels[::-1] if factors else ()):
+        if factor.name not in labels:
+            if is_complete:
+                raise InputError(
+                    f"The new rows need their {factor.name!r}: as a column of x, or as absorb=."
+                )
+            continue
+        places = locate(labels[factor.name], factor.labels)
+        if (places < 0).any():
+            raise InputError(
+                f"{factor.name!r} has the labels {listing(labels[factor.name][places < 0].unique())} "
+                "in the new data, whose effects the fit did not estimate."
+            )
+        total = (
+            total
+            + levels.to_numpy()[places]
+            - (0 if is_complete else levels.to_numpy()[factor.codes])
+        )
+    return total
+
+
+def predict(fitted: Fitted, kind: str, changed: NewRows | None = None) -> Array:
+    """Predict the problem's rows, with any ``changed`` x, yend or absorbed labels."""
+    problem, fit, sample, used = fitted.plain, fitted.fit, fitted.sample, fitted.parts.used
+    shift: Any = 0.0
+    if changed is not None and changed.values:
+        old = {role: sample.values[role] for role in ("x", "yend")}
+        matrices = fitted.parts.matrices
+        shift = regression(fitted, old | changed.values, matrices) - regression(
+            fitted, old, matrices
+        )
+        shift = shift if used is None else shift[used]
+    if changed is not None:
+        shift = shift + _absorbed(fitted, changed.absorbed, False)
+    if kind == "trend":  # with any effects
+        return (
+            problem.y
+            - fit.residuals
+            - problem.z[:, len(fit.delta) - len(problem.lag) :] @ fitted.rho
+            + shift
+        )
+    spatial = fitted.lag_filter(problem.lag)
     if kind == "reduced":
-        return mean
+        return problem.y - spatial.solve(fit.residuals - shift)
     # For precision Q, the best predictor of r_i from all the other r is r_i - (Q r)_i / Q_ii.
     whiten = fitted.whitening()
-    innovations = whiten.innovations(fit.residuals)
-    weighted = innovations if problem.fixed_effects else whiten.components.power(innovations, -1)
+    weighted = _precision(fitted, whiten.innovations(fit.residuals))
     weighted = whiten.autoregressive.apply(whiten.moving.solve(weighted, True), True)
-    surprise = spatial.apply(weighted, True) / _precision_diagonal(fitted, spatial)[:, None]
-    return mean + spatial.solve(fit.residuals) - surprise
+    surprise = scale_rows(spatial.apply(weighted, True), 1 / _precision_diagonal(fitted, spatial))
+    return problem.y - surprise + (spatial.solve(shift) if np.ndim(shift) else 0)
+
+
+def _precision(fitted: Fitted, innovations: Array) -> Array:
+    """Multiply by the inverse of the innovations' covariance, up to a factor under fixed effects."""
+    problem, parts = fitted.plain, fitted.plain.components(fitted.fit.variances)
+    if problem.fixed_effects or problem.panel is None:
+        return innovations
+    if not fitted.sample.is_stacked:
+        return parts.power(problem.grid(innovations), -1).ravel()
+    units = problem.panel.units
+    return (
+        units.demean(innovations, 1 - parts.idiosyncratic / parts.between(units.sizes))
+        / parts.idiosyncratic
+    )
 
 
 def _precision_diagonal(fitted: Fitted, spatial: Filter) -> Array:
     """Return the diagonal of T' Omega^-1 T, where T maps y's errors to the innovations."""
-    whiten, (units, periods) = fitted.whitening(), fitted.problem.y.shape
+    problem, whiten = fitted.plain, fitted.whitening()
+    (units, periods), parts = problem.shape, whiten.components
     operator = product(whiten.autoregressive.matrix(units), spatial.matrix(units))
 
     def statistic(block: Matrix, solve: Solve) -> Array:
         rows = (operator.T @ solve(block, transposed=True)).T
         return column_inner(rows, rows)
 
+    if problem.fixed_effects or problem.panel is None:
+        return column_inner(operator, operator)
+    sizes = problem.panel.units.sizes
+    own = (1 - 1 / sizes) / parts.idiosyncratic + 1 / (sizes * parts.between(sizes))
+    if fitted.sample.is_stacked:
+        return own[problem.panel.units.codes] @ hadamard(operator, operator)
     if whiten.moving.matrices:
-        squares = inverse_traces(whiten.moving, statistic, 0.01).value
+        diagonal = own[0] * inverse_traces(whiten.moving, statistic, 0.01).value
     else:
-        squares = column_inner(operator, operator)
-    if fitted.problem.fixed_effects:
-        return squares
-    parts = whiten.components
+        diagonal = own[0] * column_inner(operator, operator)
     between = parts.between(periods)
-    diagonal = squares * ((1 - 1 / periods) / parts.idiosyncratic + 1 / (periods * between))
     if parts.groups is not None:
         sizes = np.bincount(parts.groups)
         shrink = np.sqrt(parts.group / between / (between + periods * parts.group * sizes))
@@ -76,27 +139,60 @@ def _precision_diagonal(fitted: Fitted, spatial: Filter) -> Array:
     return diagonal
 
 
-def predict_new(fitted: Fitted, kind: str, joint: Sample, new: Array) -> Array:
-    """Predict the units ``new`` of a larger map, whose other units are the fitted ones."""
-    trend = _regression(fitted, joint, joint.values)[:, 0]
+def predict_rows(fitted: Fitted, kind: str, data: NewData, weights: Mapping[str, Any]) -> pd.Series:
+    """Predict the fitted rows, or others: on the larger map of ``weights``, or where none matters."""
+    sample, spec, name = fitted.sample, fitted.spec, fitted.sample.names["y"][0]
+    is_larger = any(w is not None for w in weights.values())
+    if is_larger and sample.is_panel:
+        raise InputError("New units can be predicted by the cross-section classes only.")
+    for argument in (n for n, w in weights.items() if w is not None and n not in sample.weights):
+        raise InputError(f"The model was fitted without {argument}; leave it out.")
+    if is_larger:
+        new = data.others()
+        joint, rows, labels = read_joint(new, data.ids(new.labels), weights, sample, data.align)
+        return pd.Series(
+            _predict_new(fitted, kind, Assembly(joint, spec), rows, new), labels, name=name
+        )
+    try:
+        changed, places = data.changed()
+    except OtherRowsError:
+        is_local = kind == "trend" or not (spec.lag or spec.error or sample.is_panel)
+        if spec.slx_lags or not is_local or spec.fixed_effects or spec.time_effects:
+            raise
+        new = data.others()
+        values = regression(fitted, new.values, ()) + _absorbed(fitted, new.absorbed, True)
+        return pd.Series(values, new.labels, name=name)
+    places = places if fitted.parts.used is None else places[fitted.parts.used]
+    order = np.argsort(places)
+    assert changed.labels is not None
+    return pd.Series(
+        predict(fitted, kind, changed)[order], changed.labels[places[order]], name=name
+    )
+
+
+def _predict_new(fitted: Fitted, kind: str, joint: Assembly, rows: Array, added: NewRows) -> Array:
+    """Predict new units. ``rows`` are the places on the larger map of the old and then of them."""
+    old, new = np.split(rows, [len(fitted.y)])
+    values = {role: joint.sample.values[role] for role in ("x", "yend")}
+    trend = regression(fitted, values, joint.matrices)
+    if fitted.parts.effects:
+        trend[old] += fitted.y - fitted.plain.z @ fitted.fit.delta - fitted.fit.residuals
+        trend[new] += _absorbed(fitted, added.absorbed, True)
     if kind == "trend":
         return trend[new]
-    fitted.lag_filter()  # refuses an unstable rho
-    spatial, errors = (
-        Filter(joint.weights[name].matrices if name else (), values)
-        for name, values in ((fitted.spec.lag, fitted.rho), (fitted.spec.error, fitted.fit.lam))
-    )
-    mean = spatial.solve(trend)
+    spatial = fitted.lag_filter(joint.weights("lag").matrices)
+    errors, mean = Filter(joint.weights("error").matrices, fitted.fit.lam), spatial.solve(trend)
     if kind == "reduced":
         return mean[new]
-    # The new errors that make the innovations smallest: -Q_nn^-1 Q_no r_o.
-    known = joint.values["y"][:, 0, 0] - mean
+    # The unknown errors that make the innovations smallest: -Q_nn^-1 Q_no r_o.
+    count, known = len(new), joint.sample.values["y"][:, 0] - mean
+    new = new if fitted.sample.unseen is None else np.r_[new, old[fitted.sample.unseen]]
     known[new] = 0
     columns = product(errors.matrix(len(mean)), spatial.matrix(len(mean))[:, new])
     gram, target = columns.T @ columns, columns.T @ errors.apply(spatial.apply(known))
     if is_dense(gram) or len(new) == 1:
-        return mean[new] - np.linalg.solve(dense(gram), target)
-    return mean[new] - spsolve(sparse.csc_array(gram), target)
+        return (mean[new] - np.linalg.solve(dense(gram), target))[:count]
+    return (mean[new] - spsolve(sparse.csc_array(gram), target))[:count]
 
 
 class RandomEffects(NamedTuple):
@@ -114,15 +210,25 @@ class RandomEffects(NamedTuple):
 
 def random_effects(fitted: Fitted) -> RandomEffects:
     variances, sample = fitted.fit.variances, fitted.sample
-    if variances.keys() == {"sigma2_v"}:
+    if not variances.keys() - {"sigma2_v"}:
         raise InputError("This model has no random effects.")
-    whiten = fitted.whitening()
-    weighted = whiten.components.power(whiten.innovations(fitted.fit.residuals), -1)
-    totals = len(sample.periods) * time_mean(weighted)[:, 0]
+    assert sample.panel is not None
+    innovations = fitted.whitening().innovations(fitted.fit.residuals)
+    totals = sample.panel.units.sums(_precision(fitted, innovations))
     group = unit = None
     if sample.groups is not None:
-        sums = np.bincount(sample.groups, totals)
-        group = pd.Series(variances["sigma2_alpha"] * sums, sample.group_labels, name="alpha")
+        sums = np.bincount(sample.groups.codes, totals)
+        group = pd.Series(variances["sigma2_alpha"] * sums, sample.groups.labels, name="alpha")
     if "sigma2_mu" in variances:
-        unit = sample.by_unit({"mu": variances["sigma2_mu"] * totals})["mu"]
+        unit = sample.roster.by_unit({"mu": variances["sigma2_mu"] * totals})["mu"]
     return RandomEffects(group, unit)
+
+
+def fixed_effects(fitted: Fitted) -> dict[str, pd.Series]:
+    if not fitted.effect_names:
+        raise InputError("This model has no fixed effects.")
+    levels, roster = [own.copy() for own in fitted.effect_levels], fitted.sample.roster
+    if fitted.spec.fixed_effects:
+        listed = roster.units[roster.listed]
+        levels[0] = levels[0].loc[listed[listed.isin(levels[0].index)]]
+    return dict(zip(fitted.effect_names, levels))

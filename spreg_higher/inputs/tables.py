@@ -9,7 +9,8 @@ from scipy import sparse
 
 from ..errors import InputError, listing
 from ..operators.matrices import Array
-from .labels import counts, differences, locate
+from .frames import as_pandas, require_numbers
+from .rows.labels import counts, differences, locate
 
 _DEFAULT_NAMES = {"x": "var", "yend": "endogenous", "q": "instrument"}
 
@@ -47,6 +48,7 @@ def column_name(label: Any) -> str:
 
 def read_table(data: Any, role: str) -> Table:
     """Read the argument ``role``, which is "y", "x", "yend" or "q"."""
+    data = as_pandas(data)
     if isinstance(data, pd.Series | pd.DataFrame):
         is_named = isinstance(data, pd.DataFrame) or data.name is not None
         frame, index = pd.DataFrame(data), data.index
@@ -60,7 +62,8 @@ def read_table(data: Any, role: str) -> Table:
     names = list(map(column_name, frame)) if is_named else default_names(role, frame.shape[1])
     values = np.empty(frame.shape, order="F")
     for j, name in enumerate(names):
-        values[:, j] = _numbers(frame.iloc[:, j], f"Column {name!r} of {role}")
+        require_numbers(column := frame.iloc[:, j], f"Column {name!r} of {role}")
+        values[:, j] = column.to_numpy(dtype=float, na_value=np.nan)
     return Table(values, names, index, is_named)
 
 
@@ -86,25 +89,6 @@ def _array(data: Any, role: str) -> Array:
             f"{type(data).__name__} of shape {array.shape}."
         )
     return array[:, None] if array.ndim == 1 else array
-
-
-def _numbers(column: pd.Series, subject: str) -> Array:
-    kinds = pd.api.types
-    if column.dtype.name == "geometry":
-        raise InputError(f"{subject} holds geometries. Select the numeric columns only.")
-    is_numeric = kinds.is_numeric_dtype(column) and not kinds.is_complex_dtype(column)
-    if column.dtype == object:
-        is_numeric = kinds.infer_dtype(column) in (
-            "integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"
-        )  # fmt: skip
-    if not is_numeric:
-        example = next(iter(column.dropna()), None)
-        raise InputError(
-            f"{subject} is not numeric (dtype {column.dtype}, such as {example!r:.40}). Convert "
-            "it with pandas.to_numeric, or make dummies with pandas.get_dummies or C() in a "
-            "formula."
-        )
-    return column.to_numpy(dtype=float, na_value=np.nan)
 
 
 def share_rows(tables: dict[str, Table], align: str) -> tuple[dict[str, Table], pd.Index | None]:
@@ -142,7 +126,7 @@ def share_rows(tables: dict[str, Table], align: str) -> tuple[dict[str, Table], 
     return tables, index
 
 
-def missing_rows(tables: dict[str, Table], missing: str) -> Array | None:
+def missing_rows(tables: dict[str, Table], missing: str, hint: str = "") -> Array | None:
     """Return a mask of the rows with a missing value, or None; refuse infinities."""
     absent: Any = None
     found = []
@@ -159,14 +143,14 @@ def missing_rows(tables: dict[str, Table], missing: str) -> Array | None:
         found += [f"{n!r} ({c:,})" for n, c in zip(table.names, gaps.sum(axis=0)) if c]
         absent = gaps.any(axis=1) if absent is None else absent | gaps.any(axis=1)
     if found and missing == "raise":
-        raise missing_error(found)
+        raise missing_error(found, hint)
     if found and missing == "refuse":  # where dropping is not on offer
         raise InputError(f"Missing values in {listing(found)}. Fill them first.")
     return absent
 
 
-def missing_error(columns: list[str]) -> InputError:
+def missing_error(columns: list[str], hint: str = "") -> InputError:
     return InputError(
         f'Missing values in {listing(columns)}. Fill them, or pass missing="drop" to leave out '
-        "those units and subset the weights."
+        f"those units and subset the weights.{hint}"
     )

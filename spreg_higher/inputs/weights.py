@@ -1,22 +1,46 @@
 """From any weights argument to checked matrices in one order."""
 
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from libpysal.graph import Graph
-from libpysal.weights import WSP, W
 from scipy import sparse
 
 from ..errors import InputError, listing
-from ..gmm.basis import independent, upper_factor
-from ..operators.matrices import Array, Matrix, compact, count_nonzero, distinct, is_dense, select
+from ..gmm.basis import independent, triangle
+from ..operators.matrices import (
+    Array,
+    Matrix,
+    compact,
+    count_nonzero,
+    distinct,
+    is_dense,
+    row_standardise,
+    row_sums,
+    select,
+    spaced_rows,
+    threaded_product,
+)
 from ..operators.resources import thread_map
-from .evidence import clearly_best
-from .labels import counts, is_identity, locate, match, require_unique
+from .frames import as_pandas
+from .rows.evidence import clearly_best
+from .rows.labels import counts, is_identity, locate, match, require_unique
+
+
+@dataclass(frozen=True)
+class ByPeriod:
+    """Weights that change over time: one matrix for each period. They count as one."""
+
+    periods: tuple[Any, ...]
+    members: tuple[Any, ...]
+
+
+def members(matrix: Any) -> tuple[Any, ...]:
+    return matrix.members if isinstance(matrix, ByPeriod) else (matrix,)
 
 
 @dataclass(frozen=True)
@@ -58,23 +82,38 @@ def split(argument: Any) -> tuple[list[Any], tuple[int | str, ...] | None]:
     return [argument], None
 
 
+def size_of(item: Any) -> tuple[int, int]:
+    """Return a matrix's units and links without reading it; zeros if that cannot be told."""
+    if sparse.issparse(item):
+        return item.shape[0], item.nnz
+    if isinstance(item, np.ndarray | pd.DataFrame) and item.ndim == 2:
+        return item.shape[0], item.size
+    if _is(item, "graph", "Graph"):
+        return len(item._adjacency.index.levels[0]), len(item._adjacency)
+    if _is(item, "weights", "W"):
+        some = list(islice(item.neighbors.values(), 100))
+        return len(item.neighbors), len(item.neighbors) * sum(map(len, some)) // max(len(some), 1)
+    return size_of(item.sparse) if _is(item, "weights", "WSP") else (0, 0)
+
+
 def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
     """Return a private copy of one matrix, and its ids if it has any."""
-    ids = None
-    if isinstance(item, Graph):
+    ids, item = None, as_pandas(item)
+    if _is(item, "graph", "Graph"):
         matrix, ids = _from_graph(item)
-    elif isinstance(item, W):
+    elif _is(item, "weights", "W"):
         ids = _index(item.id_order)
         require_unique(ids, title)
-        matrix = _from_w(item, ids)
-    elif isinstance(item, WSP):
+        matrix = _from_w(item, ids, title)
+    elif _is(item, "weights", "WSP"):
         matrix, ids = item.sparse, None if item.id_order is None else _index(item.id_order)
     elif isinstance(item, pd.DataFrame):
-        require_unique(item.columns, title)
-        order = locate(item.index, item.columns)
-        if (order < 0).any() or item.shape[0] != item.shape[1]:
-            raise InputError(f"As a frame, {title} needs the same labels on rows and columns.")
-        matrix, ids = item.to_numpy()[:, order], item.index
+        matrix, ids = _from_frame(item, title), item.index
+    elif isinstance(item, ByPeriod):
+        raise InputError(
+            f"{title} changes between periods, which only GM_Panel_HigherOrder and "
+            "GM_Panel_Dynamic allow."
+        )
     elif sparse.issparse(item) or isinstance(item, np.ndarray):
         matrix = item
     else:
@@ -90,7 +129,8 @@ def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
     if sparse.issparse(matrix):
         matrix = sparse.csr_array(matrix, dtype=float, copy=True)
         matrix.sum_duplicates()
-        matrix.eliminate_zeros()
+        if not matrix.data.all():
+            matrix.eliminate_zeros()
     else:
         matrix = np.array(matrix, dtype=float)
     if not np.isfinite(matrix if is_dense(matrix) else matrix.data).all():
@@ -103,11 +143,45 @@ def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
     return compact(matrix), ids
 
 
+def _is(item: Any, module: str, name: str) -> bool:
+    """Test for a class of libpysal, which need not be imported unless the user has."""
+    return isinstance(item, getattr(sys.modules.get(f"libpysal.{module}"), name, ()))
+
+
+def _from_frame(frame: pd.DataFrame, title: str) -> Array:
+    require_unique(frame.columns, title)
+    order = locate(frame.index, frame.columns)
+    if (order < 0).any() or frame.shape[0] != frame.shape[1]:
+        remedy = (
+            "If it is a pivoted list of links, use frame.reindex(index=ids, columns=ids).fillna(0) "
+            "with the ids of all the units."
+        )
+        if frame.shape[1] <= 3 and len(frame) > frame.shape[1]:
+            remedy = (
+                "It looks like a list of links. Name its columns focal, neighbor and weight, and "
+                "pass libpysal.graph.Graph.from_adjacency(links.sort_values('focal')). A unit "
+                "without neighbours needs a link to itself of weight zero."
+            )
+        raise InputError(f"As a frame, {title} needs the same labels on rows and columns. {remedy}")
+    try:
+        matrix = frame.to_numpy(dtype=float, na_value=np.nan)[:, order]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{title} must hold numbers only: {error}") from error
+    if np.isnan(matrix).any():
+        raise InputError(
+            f"{title} has empty cells. If they stand for no link, as after a pivot, use .fillna(0)."
+        )
+    return matrix
+
+
 def _index(ids: Any) -> pd.Index:
+    if isinstance(ids, list) and ids and isinstance(ids[0], int | np.integer):
+        numbers = np.asarray(ids)  # several times as fast as pandas' own look at each item
+        ids = numbers if numbers.dtype.kind == "i" else ids
     return pd.Index(ids, tupleize_cols=False)
 
 
-def _from_graph(graph: Graph) -> tuple[Matrix, pd.Index]:
+def _from_graph(graph: Any) -> tuple[Matrix, pd.Index]:
     # From the table's own codes: Graph.sparse has not always followed Graph.unique_ids.
     adjacency = graph.adjacency
     levels, codes = adjacency.index.levels, adjacency.index.codes
@@ -119,17 +193,40 @@ def _from_graph(graph: Graph) -> tuple[Matrix, pd.Index]:
     return sparse.csr_array((weights, (rows, columns)), shape=(len(ids),) * 2), ids
 
 
-def _from_w(w: W, ids: pd.Index) -> Matrix:
-    if (cached := getattr(w, "_cache", {}).get("sparse")) is not None:
-        return cached
-    # W.sparse loops over every pair in Python; this is about ten times as fast.
-    neighbours = [w.neighbors[i] for i in w.id_order]
-    columns = ids.get_indexer(_index(list(chain.from_iterable(neighbours))))
-    if (columns < 0).any():
-        raise InputError("A W has neighbours that are not among its units; rebuild it.")
-    weights = np.fromiter(chain.from_iterable(w.weights[i] for i in w.id_order), float)
-    starts = np.r_[0, np.cumsum(np.fromiter(map(len, neighbours), int))]
-    return sparse.csr_array((weights, columns, starts), shape=(len(ids),) * 2)
+def _from_w(w: Any, ids: pd.Index, title: str) -> Matrix:
+    def refuse(cause: str) -> InputError:
+        return InputError(
+            f"{title} has {cause}, as after an edit by hand. Rebuild it with "
+            "libpysal.weights.W(w.neighbors), and set its transform again."
+        )
+
+    def build(units: list[Any]) -> Matrix:
+        # W.sparse loops over every pair in Python; this is about ten times as fast.
+        neighbours, weights = (
+            [table.get(i, ()) for i in units] for table in (w.neighbors, w.weights)
+        )
+        sizes = np.fromiter(map(len, neighbours), int)
+        if (sizes != np.fromiter(map(len, weights), int)).any():
+            raise refuse("lists of neighbours and of weights that differ in length")
+        columns = ids.get_indexer(_index(list(chain.from_iterable(neighbours))))
+        if (columns < 0).any():
+            raise InputError(f"{title} has neighbours that are not among its units; remove them.")
+        entries = (
+            np.fromiter(chain.from_iterable(weights), float),
+            columns,
+            np.r_[0, sizes.cumsum()],
+        )
+        return sparse.csr_array(entries, shape=(len(units), len(ids)))
+
+    if len(w.neighbors) != len(ids):
+        raise refuse("other units in its neighbours than in its ids")
+    cached = getattr(w, "_cache", {}).get("sparse")
+    if cached is not None and len(ids) > 5000 and cached.nnz == sum(map(len, w.neighbors.values())):
+        # An edit leaves the cached matrix stale, so it must agree with a sample of the rows.
+        rows = spaced_rows(len(ids))
+        if not (build([w.id_order[i] for i in rows]) != sparse.csr_array(cached)[rows]).nnz:
+            return cached
+    return build(w.id_order)
 
 
 @dataclass(frozen=True)
@@ -141,17 +238,77 @@ class Atlas:
     size: int
     unlabelled: tuple[str, ...]  # matrices without real ids, beside some that have them
 
+    @property
+    def labels(self) -> pd.Index:
+        return pd.RangeIndex(self.size) if self.ids is None else self.ids
+
+    @property
+    def changes(self) -> bool:
+        return any(isinstance(m, ByPeriod) for w in self.arguments.values() for m in w.matrices)
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        """The model's distinct matrices, without any kernel."""
+        own = {name: weights for name, weights in self.arguments.items() if name != "gwk"}
+        return distinct(each_matrix(own))
+
+
+def each_matrix(arguments: Mapping[str, Weights]) -> Iterator[Matrix]:
+    return (m for weights in arguments.values() for item in weights.matrices for m in members(item))
+
+
+def _replaced(arguments: Mapping[str, Weights], done: Mapping[int, Matrix]) -> dict[str, Weights]:
+    changing: dict[int, ByPeriod] = {}
+
+    def replace(item: Any) -> Any:
+        if not isinstance(item, ByPeriod):
+            return done[id(item)]
+        changed = ByPeriod(item.periods, tuple(done[id(m)] for m in item.members))
+        return changing.setdefault(id(item), changed)
+
+    return {n: Weights(tuple(map(replace, w.matrices)), w.keys) for n, w in arguments.items()}
+
 
 def map_matrices(
     function: Callable[[Matrix], Matrix], arguments: dict[str, Weights]
 ) -> dict[str, Weights]:
     """Transform each matrix once, so that shared matrices stay shared."""
-    unique = distinct(m for weights in arguments.values() for m in weights.matrices)
-    done = dict(zip(map(id, unique), thread_map(function, unique, unique[0].shape[0])))
-    return {
-        name: Weights(tuple(done[id(m)] for m in weights.matrices), weights.keys)
-        for name, weights in arguments.items()
-    }
+    unique = distinct(each_matrix(arguments))
+    done = thread_map(function, unique, unique[0].shape[0] if unique else 0)
+    return _replaced(arguments, dict(zip(map(id, unique), done)))
+
+
+def is_standardised(matrix: Matrix) -> bool:
+    # The tolerance admits weights that were stored in single precision or as short decimals.
+    sums = row_sums(matrix)
+    return np.allclose(sums[sums != 0], 1, rtol=0, atol=1e-5) and not matrix.diagonal().any()
+
+
+def subset(matrix: Matrix, units: Array) -> Matrix:
+    """Keep these units, in this order, and standardise again if the matrix was standardised."""
+    part = select(matrix, units)
+    if len(units) == matrix.shape[0]:
+        return part
+    return compact(row_standardise(part) if is_standardised(matrix) else part)
+
+
+def _widen(read: dict[int, Any], changing: ByPeriod) -> None:
+    """Give each period's matrix the units of all periods."""
+    labels = [read[id(member)][1] for member in changing.members]
+    if any(ids is None for ids in labels) or all(ids.equals(labels[0]) for ids in labels):
+        return
+    if all(map(counts, labels)):  # row numbers say nothing of which units are which
+        return
+    whole = labels[0].append(labels[1:]).unique()
+    for member in changing.members:
+        matrix, ids, title = read[id(member)]
+        places, entries = locate(ids, whole), sparse.coo_array(matrix)
+        cells = (places[entries.row], places[entries.col])
+        read[id(member)] = (
+            compact(sparse.csr_array((entries.data, cells), (len(whole),) * 2)),
+            whole,
+            title,
+        )
 
 
 def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
@@ -163,12 +320,21 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
             given, keys = split(argument)
             layout[name] = Weights(tuple(given), keys)
             for item, title in zip(given, layout[name].titles(name)):
-                items.setdefault(id(item), (item, title))
+                periods = item.periods if isinstance(item, ByPeriod) else None
+                for t, member in enumerate(members(item)):
+                    label = title if periods is None else f"{title} in {periods[t]}"
+                    items.setdefault(id(member), (member, label))
     if not items:
         raise InputError(
             "w is required: pass at least one weights matrix, alone or in a list or dict."
         )
-    read = {key: (*read_matrix(item, title), title) for key, (item, title) in items.items()}
+    size = max(sum(size_of(item)) for item, _ in items.values())
+    read = dict(
+        zip(items, thread_map(lambda i: (*read_matrix(*i), i[1]), items.values(), size // 20))
+    )
+    for item in distinct(m for weights in layout.values() for m in weights.matrices):
+        if isinstance(item, ByPeriod):
+            _widen(read, item)
 
     first, _, first_title = next(iter(read.values()))
     leaders: dict[bool, tuple[pd.Index, str, Matrix]] = {}  # the first of each kind of ids
@@ -182,8 +348,10 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
         kinds[title] = kind = None if ids is None else counts(ids)
         if kind is not None:
             target, name, leader = leaders.setdefault(kind, (ids, title, matrix))
-            is_same = (locate(ids, target) >= 0).all()
-            order = match(ids, target, "ids" if is_same else align, (title, name))
+            order = None
+            if not ids.equals(target):
+                is_same = (locate(ids, target) >= 0).all()
+                order = match(ids, target, "ids" if is_same else align, (title, name))
             if order is not None and not is_identity(order):
                 # Counts in two orders are usually ids. But libpysal's builders differ in
                 # whether they number the rows afresh, and then the links show it.
@@ -199,7 +367,7 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
         matrices[key] = matrix
     best = min(leaders, default=None)  # real ids, if any matrix has them
     return Atlas(
-        {n: Weights(tuple(matrices[id(i)] for i in w.matrices), w.keys) for n, w in layout.items()},
+        _replaced(layout, matrices),
         None if best is None else leaders[best][0],
         first.shape[0],
         tuple(title for title, kind in kinds.items() if kind != best),
@@ -211,12 +379,14 @@ def check_weights(arguments: dict[str, Weights], ids: pd.Index) -> dict[str, Wei
     # Matrices that agree on random vectors are equal, and likewise for linear dependence.
     probe = np.random.default_rng(0).normal(size=(len(ids), 1 if len(ids) > 1000 else 8))
     seen: list[tuple[Matrix, Array]] = []
-    result = {}
+    result, sketches = {}, {}
     for name, weights in arguments.items():
         titles, shared = weights.titles(name), []
         for matrix, title in zip(weights.matrices, titles):
-            _check_entries(matrix, title, ids)
-            sketch = (matrix @ probe).ravel()
+            if id(matrix) not in sketches:
+                _check_entries(matrix, title, ids)
+                sketches[id(matrix)] = threaded_product(matrix, probe).ravel()
+            sketch = sketches[id(matrix)]
             floor = 1e-12 * np.linalg.norm(sketch)
             twin = next((pair for pair in seen if np.linalg.norm(pair[1] - sketch) <= floor), None)
             if twin is None:
@@ -242,7 +412,7 @@ def _check_entries(matrix: Matrix, title: str, ids: pd.Index) -> None:
 
 
 def _require_independent(sketches: Array, titles: list[str]) -> None:
-    r = upper_factor(sketches)
+    r = triangle(sketches)
     kept = independent(r, tolerance=1e-7)
     for j in np.setdiff1d(np.arange(len(titles)), kept):
         others = [titles[i] for i in partners(r, kept, int(j))]
@@ -270,5 +440,5 @@ def check_kernel(weights: Weights) -> None:
     if not np.allclose(kernel.diagonal(), 1) or kernel.min() < -1e-12 or kernel.max() > 1 + 1e-12:
         raise InputError(
             "gwk must be a kernel with ones on its diagonal and weights between 0 and 1. Build "
-            "it with libpysal.weights.Kernel(..., diagonal=True), and do not standardise it."
+            "it with spreg_higher.weights.kernel, and do not standardise it."
         )

@@ -1,33 +1,22 @@
-"""The attributes of a result, with spreg's names and shapes. Each is made when first read."""
+"""spreg's attributes, with spreg's names and shapes. Each is made when it is first read."""
 
+import sys
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
-from ..inference import dependence, impacts, prediction
+from ..inference import impacts
 from ..inference.fitted import Fitted
-from ..inference.hypotheses import ChiSquareTest
-from ..inputs.options import Options
 from ..operators.matrices import Array
+from ..report import describe
 
 
-def _squared_correlation(a: Array, b: Array) -> float:
-    a, b = a.ravel() - a.mean(), b.ravel() - b.mean()
-    spread = (a @ a) * (b @ b)
-    return float((a @ b) ** 2 / spread) if spread else 0.0
-
-
-class Attributes:
-    """Read-only views of a fit. Arrays are copies, so changing one changes no other result."""
+class SpregAttributes:
+    """Views of a result. Arrays are copies, so changing one changes no other result."""
 
     _fitted: Fitted
-    _options: Options
-    _doubts: tuple[str, ...]
-
-    # Estimates
 
     @cached_property
     def betas(self) -> Array:
@@ -48,35 +37,12 @@ class Attributes:
     def z_stat(self) -> list[tuple[float, float]]:
         """A (z, p-value) pair for each of ``betas``."""
         z = self._fitted.estimates / self._fitted.std_err
-        return list(zip(z.tolist(), (2 * ndtr(-np.abs(z))).tolist()))
-
-    @property
-    def params(self) -> pd.Series:
-        """``betas``, labelled."""
-        return pd.Series(self._fitted.estimates.copy(), self._fitted.names, name="estimate")
+        return list(zip(z.tolist(), self._fitted.pvalues(z).tolist()))
 
     @property
     def rho(self) -> Array:
-        """Coefficients of the lags of y, one a matrix."""
+        """Coefficients of the lags of y, one for each matrix."""
         return self._fitted.rho
-
-    @property
-    def lam(self) -> Array:
-        """Autoregressive coefficients of the errors, one a matrix."""
-        return self._fitted.fit.lam.copy()
-
-    @property
-    def theta(self) -> Array:
-        """Moving-average coefficients of the errors, one a matrix."""
-        return self._fitted.fit.theta.copy()
-
-    @property
-    def variances(self) -> pd.Series:
-        """Those of sigma2_v, sigma2_1, sigma2_mu and sigma2_alpha that the model has."""
-        values = {"sigma2_v": self.sig2}
-        if self._fitted.reports_sigma2_1 and "sigma2_mu" in self._fitted.fit.variances:
-            values["sigma2_1"] = float(self._fitted.estimates[-1])
-        return pd.Series(values | self._fitted.fit.variances, name="variance")
 
     @property
     def sig2(self) -> float:
@@ -84,56 +50,40 @@ class Attributes:
         return self._fitted.fit.sigma2
 
     @property
-    def j_test(self) -> ChiSquareTest | None:
-        """The overidentification test; None without optimal weights or spare moments."""
-        stat, df = self._fitted.fit.overidentification or (np.nan, 0)
-        return ChiSquareTest(stat, df, "the moment conditions hold") if df > 0 else None
-
-    @property
     def output(self) -> pd.DataFrame:
         """spreg's table of coefficients."""
-        z, p = zip(*self.z_stat)
-        fitted = self._fitted
-        columns = {"coefficients": fitted.estimates, "std_err": fitted.std_err}
-        return pd.DataFrame({"var_names": fitted.names, **columns, "zt_stat": z, "prob": p})
+        table = self._fitted.table().iloc[:, :4].reset_index()
+        return table.set_axis(["var_names", "coefficients", "std_err", "zt_stat", "prob"], axis=1)
 
-    # One value a row, in the user's order
-
-    @property
-    def index(self) -> pd.Index:
-        """Labels of the rows in ``y``, ``u``, ``predy`` and the like."""
-        return self._fitted.sample.index.copy()
-
-    def _rows(self, values: Array) -> Array:
-        return self._fitted.sample.to_rows(values)
+    # One value for each row, in the user's order
 
     @cached_property
     def y(self) -> Array:
         """The dependent variable."""
-        return self._rows(self._fitted.problem.y)
+        return self._fitted.to_rows(self._fitted.y)
 
     @cached_property
     def z(self) -> Array:
         """All regressors: ``x``, then ``yend``."""
-        return self._rows(self._fitted.problem.z)
+        return self._fitted.to_rows(self._fitted.plain.z)
 
     @property
     def x(self) -> Array:
         """The exogenous regressors, with the constant and any SLX terms."""
-        return self.z[:, : self._fitted.problem.exogenous]
+        return self.z[:, : self.k - self.kstar]
 
     @property
     def yend(self) -> Array:
         """The endogenous regressors, with the lags of y."""
-        return self.z[:, self._fitted.problem.exogenous :]
+        return self.z[:, self.k - self.kstar :]
 
     @cached_property
     def q(self) -> Array:
-        """The instruments that are not regressors, net of any absorbed effects."""
-        problem = self._fitted.problem
-        if problem.basis is None:
-            return np.zeros((self.n, 0))
-        return self._rows(problem.basis @ self._fitted.design.triangle[:, problem.exogenous :])
+        """The instruments that are not regressors, net of any fixed effects."""
+        fitted = self._fitted
+        raw = fitted.parts.columns(fitted.design.instruments[self.k - self.kstar :]).array()
+        raw = raw if fitted.parts.used is None else raw[fitted.parts.used]
+        return fitted.to_rows(fitted.plain.within(raw)) if raw.size else np.zeros((self.n, 0))
 
     @cached_property
     def h(self) -> Array:
@@ -143,40 +93,39 @@ class Attributes:
     @cached_property
     def u(self) -> Array:
         """Residuals, ``y - predy``."""
-        return self._rows(self._fitted.fit.residuals)
+        return self._fitted.to_rows(self._fitted.fit.residuals)
 
     @cached_property
     def predy(self) -> Array:
-        """Fitted values given the observed lags of y, with any fixed and time effects."""
-        return self._rows(self._fitted.problem.y - self._fitted.fit.residuals)
+        """Fitted values given the observed lags of y, with any fixed effects."""
+        return self._fitted.to_rows(self._fitted.y - self._fitted.fit.residuals)
 
     @cached_property
     def e_filtered(self) -> Array:
         """Residuals with the error process removed."""
-        return self._rows(self._fitted.whitening().innovations(self._fitted.fit.residuals))
+        fitted = self._fitted
+        return fitted.to_rows(fitted.whitening().innovations(fitted.fit.residuals))
 
     @cached_property
     def _reduced(self) -> Array:
-        if not self._fitted.is_stable:
-            return np.full(self._fitted.problem.y.shape, np.nan)
-        return prediction.predict(self._fitted, "reduced")
+        return describe.reduced_form(self._fitted)
 
     @cached_property
     def predy_e(self) -> Array:
         """Fitted values of the reduced form; NaN if rho is unstable."""
-        return self._rows(self._reduced)
+        return self._fitted.to_rows(self._reduced)
 
     @cached_property
     def e_pred(self) -> Array:
         """Residuals of the reduced form."""
-        return self._rows(self._fitted.problem.y - self._reduced)
+        return self._fitted.to_rows(self._fitted.y - self._reduced)
 
     # Sizes and fit
 
     @property
     def n(self) -> int:
         """Number of rows used."""
-        return self._fitted.problem.y.size
+        return self._fitted.n
 
     @property
     def k(self) -> int:
@@ -186,28 +135,27 @@ class Attributes:
     @property
     def kstar(self) -> int:
         """Number of endogenous regressors."""
-        return self.k - self._fitted.problem.exogenous
+        return len(self._fitted.design.name_yend)
 
     @property
     def mean_y(self) -> float:
         """Mean of y."""
-        return float(self._fitted.problem.y.mean())
+        return float(self._fitted.seen(self._fitted.y).mean())
 
     @property
     def std_y(self) -> float:
         """Standard deviation of y."""
-        return float(self._fitted.problem.y.std(ddof=1))
+        return float(self._fitted.seen(self._fitted.y).std(ddof=1))
 
     @property
     def pr2(self) -> float:
         """Squared correlation of ``y`` and ``predy``."""
-        y = self._fitted.problem.y
-        return _squared_correlation(y, y - self._fitted.fit.residuals)
+        return describe.pseudo_r2(self._fitted)
 
     @property
     def pr2_e(self) -> float:
         """Squared correlation of ``y`` and ``predy_e``."""
-        return _squared_correlation(self._fitted.problem.y, self._reduced)
+        return describe.pseudo_r2(self._fitted, self._reduced)
 
     @property
     def utu(self) -> float:
@@ -217,6 +165,9 @@ class Attributes:
     @property
     def xtx(self) -> Array:
         """X'X."""
+        # spreg's condition_index takes a model that has xtx for one without instruments.
+        if self.kstar and sys._getframe(1).f_globals.get("__name__") == "spreg.diagnostics":
+            raise AttributeError("xtx")
         return self.x.T @ self.x
 
     @property
@@ -225,33 +176,40 @@ class Attributes:
         return self.h.T @ self.h
 
     @cached_property
-    def _diagnostics(self) -> dict[str, ChiSquareTest]:
-        """The tests that ``spat_diag`` asks for."""
-        return {
-            "Moran test of residuals": dependence.residual_test(
-                self._fitted, self._fitted.weights("slx").matrices
-            )
-        }
-
-    @cached_property
     def sp_multipliers(self) -> dict[str, tuple[float, float, float]] | None:
         """Direct, indirect and total multipliers for each method in ``spat_impacts``."""
-        if not (self._fitted.problem.lag and self._fitted.is_stable):
+        fitted = self._fitted
+        if not (fitted.lags and fitted.is_stable):
             return None
-        methods = self._options.spat_impacts
-        return {method: impacts.multipliers(self._fitted, method == "simple") for method in methods}
+        return {m: impacts.multipliers(fitted, m == "simple") for m in fitted.options.spat_impacts}
 
-    # Names
+    # Names. As in spreg they can be assigned, which does not rename the parameters.
 
-    @property
+    @cached_property
+    def title(self) -> str:
+        """The heading of the summary."""
+        return self._fitted.title + " WITH SLX" * bool(self.slx_lags)
+
+    @cached_property
     def name_y(self) -> str:
         """Name of y."""
         return self._fitted.sample.names["y"][0]
 
-    @property
+    @cached_property
     def name_x(self) -> list[str]:
         """Names of ``x``. As in spreg, those of all ``betas`` if no regressor is endogenous."""
         return list(self._fitted.design.name_x) if self.kstar else self.name_z
+
+    @cached_property
+    def name_w(self) -> str:
+        """Name of the weights, for the summary."""
+        name = self._fitted.options.name_w
+        return ", ".join(map(str, name)) if isinstance(name, list | tuple) else name or "unknown"
+
+    @cached_property
+    def name_ds(self) -> str:
+        """Name of the data set, for the summary."""
+        return self._fitted.options.name_ds or "unknown"
 
     @property
     def name_yend(self) -> list[str]:
@@ -274,17 +232,6 @@ class Attributes:
         return self._fitted.design.name_x + self.name_q
 
     @property
-    def name_w(self) -> str:
-        """Name of the weights, for the summary."""
-        name = self._options.name_w
-        return ", ".join(map(str, name)) if isinstance(name, list | tuple) else name or "unknown"
-
-    @property
-    def name_ds(self) -> str:
-        """Name of the data set, for the summary."""
-        return self._options.name_ds or "unknown"
-
-    @property
     def slx_lags(self) -> int:
         """The argument of that name."""
         return self._fitted.spec.slx_lags
@@ -296,5 +243,5 @@ class Attributes:
 
     @property
     def warning(self) -> str:
-        """The doubts that the fit warned about, one a line; "" if there were none."""
-        return "".join(f"Warning: {doubt}\n" for doubt in self._doubts)
+        """The doubts that the fit warned about, one on each line; "" if there were none."""
+        return "".join(f"Warning: {doubt}\n" for doubt in self._fitted.doubts)

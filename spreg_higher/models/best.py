@@ -1,18 +1,67 @@
-"""The class for Lee's best GMM."""
+"""The classes for efficient GMM with linear and quadratic moments."""
 
-from typing import Any
+from typing import Any, Unpack
 
-from ..estimators.best import fit_best
+from ..errors import InputError
+from ..estimators.best import Best
 from ..inference.hypotheses import ChiSquareTest, zero_test
-from ..inputs.options import choice
+from ..inputs.assembly import Specification
+from ..inputs.options import Shared, choice
+from ..inputs.sample import Given
+from ..report import text
 from .base import Model
+from .fitting import fit_model, holds_matrices, require_matrices
+from .signatures import with_shared_options
 
 
-class GM_Lag_Best(Model):
-    """Spatial lags by GMM with linear and quadratic moments (Lee 2007).
+def _method(method: str, errors: str) -> Best:
+    method = choice("method", method, ("simple", "optimal", "best"))
+    return Best(method, choice("errors", errors, ("normal", "iid", "het")))
 
-    It is as efficient as maximum likelihood under normal errors, and works when X explains
-    nothing. See :ref:`method-best`.
+
+class _Best(Model):
+    @property
+    def _method(self) -> Best:
+        assert isinstance(self._fitted.method, Best)
+        return self._fitted.method
+
+    @property
+    def slopes_test(self) -> ChiSquareTest | None:
+        """The Wald test that all coefficients but the constant, rho and lambda are zero."""
+        z = self._fitted.plain.z
+        slopes = [j for j in range(self.k - len(self.rho)) if (z[:, j] != z[0, j]).any()]
+        return zero_test(self._fitted, slopes, "all slopes are zero") if slopes else None
+
+    def _facts(self) -> dict[str, object]:
+        return {"Errors": self._method.errors, "Sigma-square": self.sig2}
+
+    def _tests(self) -> dict[str, ChiSquareTest]:
+        test = self.slopes_test
+        return super()._tests() | ({} if test is None else {"All slopes are zero (Wald)": test})
+
+    def _sections(self) -> str:
+        lags, errors = bool(len(self.rho)), bool(len(self.lam))
+        if self._method.method == "best":
+            forms = ["B W S^-1 B^-1" if errors else "W S^-1"] * lags + ["M B^-1"] * errors
+            linear = "B X, and the instruments above" if errors else "X, and the instruments above"
+        else:
+            forms = ["W", "the products W W"] * lags + ["M", "M'M"] * errors
+            linear = "X, and the instruments above"
+        symbols = ["S = I - sum rho W"] * lags + ["B = I - sum lambda M"] * errors
+        return (
+            "\nMOMENTS\n"
+            + text.paragraph("Linear", linear if self.kstar else linear.split(",")[0])
+            + text.paragraph("Quadratic", f"{', '.join(forms)}, for each matrix")
+            + text.paragraph("Where", "; ".join(symbols)) * (self._method.method == "best")
+        )
+
+
+@with_shared_options
+class GM_Combo_Best(_Best):
+    """Lags of y and autoregressive errors, SARAR(R,S), by efficient GMM (Lee and Liu 2010).
+
+    It does not rest on instruments for rho, so it works where x explains little. Under normal
+    errors it is as efficient as maximum likelihood. See :ref:`method-best`.
 
     Parameters
     ----------
@@ -21,15 +70,74 @@ class GM_Lag_Best(Model):
     x : DataFrame, array or None
         The exogenous regressors; None for a constant alone.
     w : weights
-        The lag matrices: one, a list, or a dict of name to matrix.
+        The lag matrices: one, a list, or a dict of name to matrix. ``[]`` gives the error model.
+    w_error : weights, optional
+        The error matrices; the same as ``w`` by default.
     method : {"best", "optimal", "simple"}
-        The efficient moments; or the instruments with W and W^2, optimally or equally weighted.
-    errors : {"iid", "normal", "het"}
-        What is assumed of the errors: one distribution, the normal one, or any variances.
-    w_lags, yend, q, slx_lags, slx_vars
+        The efficient moments; or those of fixed matrices, optimally or equally weighted.
+    errors : {"het", "iid", "normal"}
+        What is assumed of the errors: any variances, one distribution, or the normal one.
+    w_lags, yend, q, slx_lags, slx_vars, w_slx, absorb
         As for :class:`GM_Combo_HigherOrder`.
     **options
-        The :ref:`shared options <shared-options>`.
+
+    Examples
+    --------
+    >>> from spreg_higher import simulate
+    >>> near, far = simulate.circle(1500, [1, 3])
+    >>> d = simulate.sarar(near, rho=0.5, lam=0.3, w_error=far, beta=[1, 0.2], seed=0)
+    >>> GM_Combo_Best(d.y, d.x, near, w_error=far).params.round(1).tolist()[2:]
+    [0.5, 0.3]
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        w: Any,
+        *,
+        w_error: Any = None,
+        method: str = "best",
+        errors: str = "het",
+        w_lags: int = 2,
+        yend: Any = None,
+        q: Any = None,
+        slx_lags: int = 0,
+        slx_vars: Any = "All",
+        w_slx: Any = None,
+        absorb: Any = None,
+        **options: Unpack[Shared],
+    ) -> None:
+        has_lag, error = holds_matrices(w), "w" if w_error is None else "w_error"
+        if not (has_lag or holds_matrices(w_error)):
+            raise InputError("Pass matrices as w, or for the error model pass w=[] and w_error.")
+        has_error = w_error is None or holds_matrices(w_error)
+        spec = Specification(
+            lag="w" * has_lag,
+            error=error * has_error,
+            slx_weights="" if has_lag else error,
+            w_lags=w_lags,
+            slx_lags=slx_lags,
+            slx_vars=slx_vars,
+            needs_instruments=False,
+        )
+        weights = {"w": w if has_lag else None, "w_error": w_error, "w_slx": w_slx}
+        own, kind = _method(method, errors), " AND ".join(["LAG"] * has_lag + ["ERROR"] * has_error)
+        title = f"{own.method.upper()} GMM SPATIAL {kind} MODEL"
+        self._fitted = fit_model(
+            type(self), title, own, Given(y, x, weights, yend, q, absorb), spec, options
+        )
+
+
+@with_shared_options
+class GM_Lag_Best(_Best):
+    """Lags of y by efficient GMM (Lee 2007): :class:`GM_Combo_Best` without an error process.
+
+    Parameters
+    ----------
+    y, x, w, method, errors, w_lags, yend, q, slx_lags, slx_vars, w_slx, absorb
+        As for :class:`GM_Combo_Best`, but ``errors`` is "iid" by default.
+    **options
 
     Examples
     --------
@@ -52,36 +160,17 @@ class GM_Lag_Best(Model):
         q: Any = None,
         slx_lags: int = 0,
         slx_vars: Any = "All",
-        **options: Any,
+        w_slx: Any = None,
+        absorb: Any = None,
+        **options: Unpack[Shared],
     ) -> None:
-        method = choice("method", method, ("simple", "optimal", "best"))
-        errors = choice("errors", errors, ("normal", "iid", "het"))
-        self._title = f"{method.upper()} GMM SPATIAL LAG MODEL"
-        self._settings = {"method": method, "errors": errors}
-        self._estimate(
-            lambda design, sample: fit_best(
-                design.problem, design.standardised_instruments(sample), method, errors
-            ),
-            {"y": y, "x": x, "yend": yend, "q": q},
-            {"w": w},
-            options,
-            lag="w",
-            w_lags=w_lags,
-            slx_lags=slx_lags,
-            slx_vars=slx_vars,
-            needs_instruments=False,
+        own = _method(method, errors)
+        require_matrices(w=w)
+        spec = Specification(
+            lag="w", w_lags=w_lags, slx_lags=slx_lags, slx_vars=slx_vars, needs_instruments=False
         )
-
-    @property
-    def slopes_test(self) -> ChiSquareTest | None:
-        """The Wald test that all coefficients but the constant and rho are zero."""
-        z = self._fitted.problem.z[:, 0]
-        slopes = [j for j in range(self.k - len(self.rho)) if (z[:, j] != z[0, j]).any()]
-        return zero_test(self._fitted, slopes, "all slopes are zero") if slopes else None
-
-    def _facts(self) -> dict[str, object]:
-        return {"Errors": self._settings["errors"], "Sigma-square": self.sig2}
-
-    def _tests(self) -> dict[str, ChiSquareTest]:
-        test = self.slopes_test
-        return super()._tests() | ({} if test is None else {"All slopes are zero (Wald)": test})
+        given, title = (
+            Given(y, x, {"w": w, "w_slx": w_slx}, yend, q, absorb),
+            f"{own.method.upper()} GMM SPATIAL LAG MODEL",
+        )
+        self._fitted = fit_model(type(self), title, own, given, spec, options)

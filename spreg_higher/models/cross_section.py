@@ -1,73 +1,65 @@
-"""The three SARAR classes."""
+"""The two classes that fit an error process by generalised spatial two-stage least squares."""
 
-from dataclasses import asdict
-from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..estimators.records import Fit
-from ..estimators.sarar import SararOptions, fit_sarar
-from ..estimators.two_stage import fit_two_stage
-from ..gmm.basis import invert_triangle
-from ..gmm.least_squares import two_stage
-from ..inference import dependence
-from ..inference.hypotheses import ChiSquareTest
-from ..inputs.design import Design
-from ..inputs.options import between, choice, flag, whole
-from ..inputs.sample import Sample
-from ..operators.matrices import Array
+from ..errors import InputError
+from ..estimators.sarar import Sarar
+from ..inputs.assembly import Specification
+from ..inputs.options import Shared, between, choice, flag, read_robust, whole
+from ..inputs.sample import Given
 from .base import Model
+from .fitting import fit_model, require_matrices
+from .least_squares import GM_Lag_HigherOrder  # noqa: F401  (stored models name this module)
+from .signatures import with_shared_options
+
+
+def _method(
+    estimator: str,
+    max_iter: int,
+    epsilon: float,
+    step1c: bool,
+    a1: str,
+    inv_method: str,
+    filter_instruments: bool,
+) -> Sarar:
+    method = Sarar(
+        estimator=choice("estimator", estimator, ("het", "hom", "kp98")),
+        max_iter=whole("max_iter", max_iter, 1),
+        epsilon=between("epsilon", epsilon, -1e-300, np.inf),
+        step1c=flag("step1c", step1c),
+        a1=choice("A1", a1, ("hom_sc", "hom", "het")),
+        direct=choice("inv_method", inv_method, ("power_exp", "true_inv")) == "true_inv",
+        filter_instruments=flag("filter_instruments", filter_instruments),
+    )
+    if method.estimator == "kp98" and (method.max_iter > 1 or method.step1c):
+        raise InputError('max_iter and step1c need estimator="het" or "hom"; "kp98" has neither.')
+    return method
 
 
 class _Sarar(Model):
-    """The options and attributes of the two classes with an error process."""
+    """The attributes of the two classes with an error process."""
 
-    def _configure(
-        self,
-        title: str,
-        estimator: str,
-        max_iter: int,
-        epsilon: float,
-        step1c: bool,
-        a1: str,
-        inv_method: str,
-        filter_instruments: bool,
-    ) -> None:
-        options = SararOptions(
-            estimator=choice("estimator", estimator, ("het", "hom", "kp98")),
-            max_iter=whole("max_iter", max_iter, 1),
-            epsilon=between("epsilon", epsilon, -1e-300, np.inf),
-            step1c=flag("step1c", step1c),
-            a1=choice("A1", a1, ("hom_sc", "hom", "het")),
-            direct=choice("inv_method", inv_method, ("power_exp", "true_inv")) == "true_inv",
-            filter_instruments=flag("filter_instruments", filter_instruments),
-        )
-        if options.estimator == "kp98" and (options.max_iter > 1 or options.step1c):
-            raise InputError(
-                'max_iter and step1c need estimator="het" or "hom"; "kp98" has neither.'
-            )
-        self._title = f"{title} ({options.estimator.upper()})"
-        self._settings = asdict(options)
-
-    def _run(self, design: Design, sample: Sample) -> Fit:
-        return fit_sarar(design.problem, SararOptions(**self._settings))
+    @property
+    def _method(self) -> Sarar:
+        assert isinstance(self._fitted.method, Sarar)
+        return self._fitted.method
 
     @property
     def estimator(self) -> str:
         """The argument of that name."""
-        return self._settings["estimator"]
+        return self._method.estimator
 
     @property
     def step1c(self) -> bool:
         """The argument of that name."""
-        return self._settings["step1c"]
+        return self._method.step1c
 
     @property
     def A1(self) -> str:
         """The argument of that name."""
-        return self._settings["a1"]
+        return self._method.a1
 
     @property
     def iteration(self) -> int:
@@ -77,7 +69,7 @@ class _Sarar(Model):
     @property
     def iter_stop(self) -> str:
         """Why the iteration stopped."""
-        if self.iteration == self._settings["max_iter"]:
+        if self.iteration == self._method.max_iter:
             return "Maximum number of iterations reached."
         return "Convergence threshold (epsilon) reached."
 
@@ -91,6 +83,7 @@ class _Sarar(Model):
         return facts | ({"A1 type": self.A1} if self.estimator == "hom" else {})
 
 
+@with_shared_options
 class GM_Combo_HigherOrder(_Sarar):
     """Spatial lags and autoregressive errors, SARAR(R,S), by generalised spatial 2SLS.
 
@@ -110,7 +103,7 @@ class GM_Combo_HigherOrder(_Sarar):
     slx_lags : int
         Add x lagged by each matrix of ``w``, up to this power, to the regressors.
     slx_vars : "All", list of bool or list of str
-        The columns of x that are lagged.
+        The columns of x that are lagged, by flag, by name or by whole term.
     lag_q : bool
         Lag q as well as X in the instruments.
     w_error : weights, optional
@@ -130,9 +123,14 @@ class GM_Combo_HigherOrder(_Sarar):
         Use the paper's filtered instruments, (I - sum lambda M) H.
     lag_constant : bool
         Lag the constant in the instruments too, as Stata does.
+    w_slx : weights, optional
+        The matrices that lag x, where they differ from ``w``. It implies ``slx_lags=1``.
+    absorb : Series, DataFrame or list, optional
+        Fixed effects: one column of labels, or several. They take the place of the constant.
+    robust, cluster : optional
+        ``cluster`` has a label for each row, and implies ``robust="cluster"``. It changes only
+        the standard errors.
     **options
-        The :ref:`shared options <shared-options>`: ``constant``, ``align``, ``missing``, ``vm``,
-        ``latex``, ``hard_bound``, ``progress``, ``spat_diag``, ``spat_impacts`` and ``name_*``.
 
     Examples
     --------
@@ -166,17 +164,15 @@ class GM_Combo_HigherOrder(_Sarar):
         inv_method: str = "power_exp",
         filter_instruments: bool = False,
         lag_constant: bool = False,
-        **options: Any,
+        w_slx: Any = None,
+        absorb: Any = None,
+        robust: str | None = None,
+        cluster: Any = None,
+        **options: Unpack[Shared],
     ) -> None:
-        title = "SPATIALLY WEIGHTED 2SLS- GM-COMBO MODEL"
-        self._configure(
-            title, estimator, max_iter, epsilon, step1c, A1, inv_method, filter_instruments
-        )
-        self._estimate(
-            self._run,
-            {"y": y, "x": x, "yend": yend, "q": q},
-            {"w": w, "w_error": w_error},
-            options,
+        method = _method(estimator, max_iter, epsilon, step1c, A1, inv_method, filter_instruments)
+        require_matrices(w=w, w_error=w_error)
+        spec = Specification(
             lag="w",
             error="w" if w_error is None else "w_error",
             w_lags=w_lags,
@@ -184,10 +180,15 @@ class GM_Combo_HigherOrder(_Sarar):
             slx_vars=slx_vars,
             lag_q=lag_q,
             lag_constant=lag_constant,
+            robust=read_robust(robust, cluster, ["cluster"]),
             follows_spreg=True,
         )
+        given = Given(y, x, {"w": w, "w_error": w_error, "w_slx": w_slx}, yend, q, absorb, cluster)
+        title = f"SPATIALLY WEIGHTED 2SLS- GM-COMBO MODEL ({method.estimator.upper()})"
+        self._fitted = fit_model(type(self), title, method, given, spec, options)
 
 
+@with_shared_options
 class GM_Error_HigherOrder(_Sarar):
     """Autoregressive errors, SARAR(0,S), by GM and feasible GLS.
 
@@ -202,10 +203,9 @@ class GM_Error_HigherOrder(_Sarar):
         The error matrices: one, a list, or a dict of name to matrix.
     slx_lags, slx_vars, yend, q, estimator, max_iter, epsilon, step1c
         As for :class:`GM_Combo_HigherOrder`.
-    A1, inv_method, filter_instruments
+    A1, inv_method, filter_instruments, w_slx, absorb, robust, cluster
         As for :class:`GM_Combo_HigherOrder`.
     **options
-        The :ref:`shared options <shared-options>`.
 
     Examples
     --------
@@ -233,162 +233,17 @@ class GM_Error_HigherOrder(_Sarar):
         A1: str = "hom_sc",
         inv_method: str = "power_exp",
         filter_instruments: bool = False,
-        **options: Any,
-    ) -> None:
-        title = f"GM SPATIALLY WEIGHTED {'' if yend is None else 'TWO STAGE '}LEAST SQUARES"
-        self._configure(
-            title, estimator, max_iter, epsilon, step1c, A1, inv_method, filter_instruments
-        )
-        self._estimate(
-            self._run,
-            {"y": y, "x": x, "yend": yend, "q": q},
-            {"w": w},
-            options,
-            error="w",
-            slx_lags=slx_lags,
-            slx_vars=slx_vars,
-        )
-
-
-class GM_Lag_HigherOrder(Model):
-    """Spatial lags, SARAR(R,0), by two-stage least squares.
-
-    See :ref:`method-sarar`. With one matrix it is spreg's ``GM_Lag``.
-
-    Parameters
-    ----------
-    y, x, yend, q, w, w_lags, lag_q, slx_lags, slx_vars, lag_constant
-        As for :class:`GM_Combo_HigherOrder`.
-    robust : {None, "white", "hac"}
-        Standard errors robust to heteroskedasticity, or to spatial correlation too.
-    gwk : weights, optional
-        For "hac": a kernel with ones on its diagonal.
-    sig2n_k : bool
-        Divide the sum of squares by n - k instead of n.
-    spat_diag : bool
-        Add the Anselin-Kelejian test, and for a Durbin model the common factor test.
-    spat_impacts : {"simple", "full", "power", "all", None} or list
-        The impacts in the summary.
-    **options
-        The other :ref:`shared options <shared-options>`.
-
-    Examples
-    --------
-    >>> from spreg_higher import simulate
-    >>> d = simulate.sarar(simulate.circle(5000, [2, 4]), rho=[0.4, 0.2], seed=0)
-    >>> GM_Lag_HigherOrder(d.y, d.x, w=d.w, w_lags=2, robust="white").rho.round(1)
-    array([0.4, 0.2])
-    """
-
-    def __init__(
-        self,
-        y: Any,
-        x: Any,
-        yend: Any = None,
-        q: Any = None,
-        w: Any = None,
-        w_lags: int = 1,
-        lag_q: bool = True,
-        slx_lags: int = 0,
-        slx_vars: Any = "All",
-        *,
+        w_slx: Any = None,
+        absorb: Any = None,
         robust: str | None = None,
-        gwk: Any = None,
-        sig2n_k: bool = False,
-        lag_constant: bool = False,
-        spat_diag: bool = True,
-        spat_impacts: Any = "simple",
-        **options: Any,
+        cluster: Any = None,
+        **options: Unpack[Shared],
     ) -> None:
-        robust = choice("robust", robust, ("white", "hac")) if robust else None
-        if robust == "hac" and gwk is None:
-            raise InputError('robust="hac" needs gwk, a matrix of kernel weights.')
-        if robust != "hac" and gwk is not None:
-            warn('gwk is ignored unless robust="hac".')
-        sig2n_k = flag("sig2n_k", sig2n_k)
-        self._title, self._settings = "SPATIAL TWO STAGE LEAST SQUARES", {"robust": robust}
-
-        def run(design: Design, sample: Sample) -> Fit:
-            kernel = sample.weights["gwk"].matrices[0] if robust == "hac" else None
-            return fit_two_stage(design.problem, robust is not None, kernel, sig2n_k)
-
-        self._estimate(
-            run,
-            {"y": y, "x": x, "yend": yend, "q": q},
-            {"w": w, "gwk": gwk if robust == "hac" else None},
-            # As in spreg: HAC errors already allow the dependence that the tests look for.
-            options | {"spat_diag": robust != "hac" and spat_diag, "spat_impacts": spat_impacts},
-            lag="w",
-            w_lags=w_lags,
-            slx_lags=slx_lags,
-            slx_vars=slx_vars,
-            lag_q=lag_q,
-            lag_constant=lag_constant,
-            follows_spreg=True,
-        )
-
-    @cached_property
-    def _diagnostics(self) -> dict[str, ChiSquareTest]:
-        tests = {"Anselin-Kelejian Test": dependence.anselin_kelejian(self._fitted)}
-        if (test := dependence.common_factor(self._fitted)) is not None:
-            tests["Common Factor Hypothesis Test"] = test
-        return tests
-
-    @property
-    def ak_test(self) -> tuple[float, float]:
-        """Statistic and p-value of the Anselin-Kelejian test, joint over the matrices."""
-        test = self._diagnostics["Anselin-Kelejian Test"]
-        return test.stat, test.pvalue
-
-    @property
-    def cfh_test(self) -> tuple[float, float] | None:
-        """Statistic and p-value of the common factor test, for a full Durbin model."""
-        test = self._diagnostics.get("Common Factor Hypothesis Test")
-        return None if test is None else (test.stat, test.pvalue)
-
-    @property
-    def robust(self) -> str:
-        """The kind of standard errors."""
-        return self._settings["robust"] or "unadjusted"
-
-    @property
-    def name_gwk(self) -> str | None:
-        """Name of the kernel weights."""
-        return (self._options.name_gwk or "unknown") if self.robust == "hac" else None
-
-    @property
-    def sig2n(self) -> float:
-        """``utu / n``."""
-        return self.utu / self.n
-
-    @property
-    def sig2n_k(self) -> float:
-        """``utu / (n - k)``."""
-        return self.utu / (self.n - self.k)
-
-    @property
-    def htz(self) -> Array:
-        """H'Z."""
-        return self.h.T @ self.z
-
-    @property
-    def hthi(self) -> Array:
-        """The inverse of H'H."""
-        inverse = invert_triangle(self._fitted.design.triangle)
-        return inverse @ inverse.T
-
-    @property
-    def zthhthi(self) -> Array:
-        """Z'H times the inverse of H'H."""
-        return self.htz.T @ self.hthi
-
-    @property
-    def varb(self) -> Array:
-        """The classical covariance, over the error variance."""
-        problem = self._fitted.problem
-        return two_stage(problem.y, problem.z, problem.basis).bread
-
-    @property
-    def pfora1a2(self) -> Array:
-        """``n * zthhthi.T @ varb``."""
-        return self.n * self.zthhthi.T @ self.varb
+        method = _method(estimator, max_iter, epsilon, step1c, A1, inv_method, filter_instruments)
+        require_matrices(w=w)
+        kind = read_robust(robust, cluster, ["cluster"])
+        spec = Specification(error="w", slx_lags=slx_lags, slx_vars=slx_vars, robust=kind)
+        given = Given(y, x, {"w": w, "w_slx": w_slx}, yend, q, absorb, cluster)
+        stages = "" if yend is None else "TWO STAGE "
+        title = f"GM SPATIALLY WEIGHTED {stages}LEAST SQUARES ({method.estimator.upper()})"
+        self._fitted = fit_model(type(self), title, method, given, spec, options)

@@ -1,46 +1,65 @@
-"""The three panel classes."""
+"""The three classes of static panels."""
 
-from functools import cached_property
-from typing import Any
+from dataclasses import asdict
+from typing import Any, Unpack
 
 import pandas as pd
 
 from ..errors import InputError
-from ..estimators.components import fit_components
-from ..estimators.pooled import fit_pooled
+from ..estimators.any_panel import AnyPanel
+from ..estimators.components import ErrorComponents
+from ..estimators.pooled import Pooled
+from ..estimators.records import Method, Problem
+from ..estimators.two_stage import TwoStage
 from ..inference import prediction
-from ..inference.hypotheses import ChiSquareTest
-from ..inputs.options import choice, flag
-from ..inputs.sample import Sample
-from ..report import summary
+from ..inputs.assembly import Specification
+from ..inputs.options import Shared, choice, flag, read_kernel, read_robust, whole
+from ..inputs.sample import Given, PanelKeys, Sample
+from ..report import text
 from .base import Model
+from .fitting import fit_model, holds_matrices, require_matrices
+from .signatures import with_shared_options
 
 
-class _Panel(Model):
+class PanelModel(Model):
+    """What the panel classes share."""
+
+    _is_panel = True
+
     @property
     def t(self) -> int:
         """Number of periods."""
-        return len(self._fitted.sample.periods)
+        return len(self._fitted.sample.roster.periods)
 
     @property
     def n_units(self) -> int:
         """Number of units."""
-        return len(self._fitted.sample.units)
+        return len(self._fitted.sample.roster.units)
 
     @property
     def period_effects(self) -> pd.Series | None:
         """With ``time_effects``, each period's shift; they sum to zero."""
-        effects = self._fitted.fit.period_effects
-        periods = self._fitted.sample.periods
-        return None if effects is None else pd.Series(effects.copy(), periods, name="effect")
+        fitted = self._fitted
+        if not fitted.spec.time_effects:
+            return None
+        effects = fitted.effect_levels[fitted.spec.fixed_effects]
+        return effects - effects.mean()
+
+    def _settings(self) -> dict[str, object]:
+        options = asdict(self._fitted.method)  # type: ignore[call-overload]
+        return {name.title(): options[name] for name in options.keys() & {"weighting", "moments"}}
 
     def _facts(self) -> dict[str, object]:
-        facts = {name.title(): value for name, value in self._settings.items()}
         time_effects = "Yes" if self._fitted.spec.time_effects else "No"
-        return {"Units": self.n_units, "Periods": self.t, **facts, "Time effects": time_effects}
+        return {
+            "Units": self.n_units,
+            "Periods": self.t,
+            **self._settings(),
+            "Time effects": time_effects,
+        }
 
 
-class _Components(_Panel):
+class _Components(PanelModel):
     def random_effects(self) -> prediction.RandomEffects:
         """Return the best linear predictions of the random effects.
 
@@ -60,34 +79,49 @@ class _Components(_Panel):
         return prediction.random_effects(self._fitted)
 
 
+@with_shared_options
 class GM_Panel_HigherOrder(_Components):
-    """A panel with unit effects and SAR(R) errors, by GM and feasible GLS.
+    """A panel with unit effects, and with lags of y, autoregressive errors, both or neither.
 
     The method is Badinger and Egger's (2008); see :ref:`method-panel`. With one matrix it is
-    spreg's ``GM_KKP`` or ``GM_ErrorRE``.
+    spreg's ``GM_KKP`` or ``GM_ErrorRE``, and its positional arguments are the latter's.
 
     Parameters
     ----------
     y, x : Series, DataFrame or array
         In any of the :ref:`panel layouts <panel-layouts>`.
     w : weights
-        The error matrices: one, a list, or a dict of name to matrix.
-    effects : {"random", "fixed"}
-        Fixed effects absorb the constant.
-    weighting : {"full", "partial", "initial"}
-        The moments' weights: optimal under normality, one a block, or the within moments alone.
+        The *error* matrices: one, a list, or a dict of name to matrix; ``[]`` for none. Any
+        matrix of this class may be a ``weights.by_period``.
     w_lag : weights, optional
-        Matrices for lags of y.
-    w_lags, yend, q, slx_lags, slx_vars
-        As for :class:`GM_Combo_HigherOrder`. SLX terms use ``w_lag`` if it is given, else ``w``.
+        The matrices for lags of y.
+    effects : {"random", "fixed"}
+        The unit effects. Fixed effects absorb the constant.
     time_effects : bool
-        Absorb an intercept a period; see ``period_effects``.
+        Absorb an intercept for each period; see ``period_effects``.
     unit, time : Series or array, optional
-        A label a row.
+        A label for each row.
+    unbalanced : bool
+        Fit the rows that are there. A unit without a row did not exist in that period.
+    robust : {None, "white", "cluster", "hac", "driscoll-kraay"}
+        The standard errors. The last two need ``w=[]``.
+    cluster : Series or array, optional
+        A label for each row, which implies ``robust="cluster"``. By default the units.
+    gwk : weights, optional
+        For "hac": a kernel over the units, as from ``weights.kernel``.
+    hac_periods : int, optional
+        How many periods apart errors may be correlated. By default all for "hac", and Newey and
+        West's rule for "driscoll-kraay".
+    weighting : {"full", "partial", "initial"}
+        The moments' weights: optimal, one for each block, or the within moments alone.
     full_weights : bool, optional
         spreg's keyword: True is ``weighting="full"`` and False is ``"partial"``.
+    regimes, name_regimes : None
+        They hold spreg's places, and are not supported.
+    w_lags, lag_q, yend, q, slx_lags, slx_vars, w_slx, absorb
+        As for :class:`GM_Combo_HigherOrder`. SLX terms use ``w_slx``, ``w_lag`` or ``w``,
+        whichever is given first.
     **options
-        The :ref:`shared options <shared-options>`.
 
     Examples
     --------
@@ -104,20 +138,36 @@ class GM_Panel_HigherOrder(_Components):
         self,
         y: Any,
         x: Any,
-        w: Any,
+        w: Any = None,
+        slx_lags: int = 0,
+        slx_vars: Any = "All",
+        full_weights: bool | None = None,
+        regimes: None = None,
+        vm: bool = False,
+        name_y: Any = None,
+        name_x: Any = None,
+        name_w: Any = None,
+        name_ds: Any = None,
+        name_regimes: None = None,
+        latex: bool = False,
         *,
         effects: str = "random",
         weighting: str = "full",
         w_lag: Any = None,
         w_lags: int = 2,
+        lag_q: bool = True,
+        w_slx: Any = None,
         yend: Any = None,
         q: Any = None,
         time_effects: bool = False,
+        absorb: Any = None,
         unit: Any = None,
         time: Any = None,
-        slx_lags: int = 0,
-        slx_vars: Any = "All",
-        full_weights: bool | None = None,
+        unbalanced: bool = False,
+        robust: str | None = None,
+        cluster: Any = None,
+        gwk: Any = None,
+        hac_periods: int | None = None,
         **options: Any,
     ) -> None:
         effects = choice("effects", effects, ("random", "fixed"))
@@ -129,49 +179,69 @@ class GM_Panel_HigherOrder(_Components):
                     f"full_weights={full_weights} contradicts weighting={weighting!r}."
                 )
             weighting = implied
-        if isinstance(w_lag, list | tuple | dict) and not w_lag:
-            w_lag = None
-        kind = "ERROR" if w_lag is None else "LAG AND ERROR"
-        self._title = f"GM SPATIAL {kind} PANEL MODEL - {effects.upper()} EFFECTS"
-        self._settings = {"weighting": weighting}
-        self._estimate(
-            lambda design, _: fit_components(design.problem, weighting),
-            {"y": y, "x": x, "yend": yend, "q": q},
-            {"w": w, "w_lag": w_lag},
-            options,
-            {"unit": unit, "time": time},
-            reports_sigma2_1=True,
-            lag="" if w_lag is None else "w_lag",
-            error="w",
+        has_lag, has_error, is_random = (
+            holds_matrices(w_lag),
+            holds_matrices(w),
+            effects == "random",
+        )
+        if w is None and not has_lag and w_slx is None:
+            raise InputError("w is required; pass w=[] for a model with no error process.")
+        kinds = ("white", "cluster", *(() if has_error else ("hac", "driscoll-kraay")))
+        kind = read_robust(robust, cluster, kinds, is_panel=True)
+        if hac_periods is not None and kind not in ("hac", "driscoll-kraay"):
+            raise InputError('hac_periods needs robust="hac" or "driscoll-kraay".')
+        spec = Specification(
+            lag="w_lag" * has_lag,
+            error="w" * has_error,
             w_lags=w_lags,
+            lag_q=lag_q,
             slx_lags=slx_lags,
             slx_vars=slx_vars,
-            fixed_effects=effects == "fixed",
+            fixed_effects=not is_random,
+            random_effects=is_random,
             time_effects=time_effects,
+            robust=kind,
+            hac_periods=None if hac_periods is None else whole("hac_periods", hac_periods, 0),
         )
 
-    def _check(self, sample: Sample) -> None:
-        super()._check(sample)
-        if len(sample.periods) < 2:
-            raise InputError(
-                "Unit effects need at least two periods, and the data have one. For a "
-                "cross-section, use GM_Error_HigherOrder or GM_Combo_HigherOrder."
-            )
+        def method(problem: Problem) -> Method:
+            if not has_error:
+                return TwoStage(random_effects=is_random)
+            return (ErrorComponents if problem.is_balanced and not kind else AnyPanel)(weighting)
+
+        weights = {"w": w, "w_lag": w_lag, "w_slx": w_slx, "gwk": read_kernel(kind, gwk)}
+        keys = PanelKeys(unit, time, unbalanced=flag("unbalanced", unbalanced))
+        given = Given(y, x, weights, yend, q, absorb, cluster, keys, needs_weights=False)
+        parts = " AND ".join(["LAG"] * has_lag + ["ERROR"] * has_error)
+        title = f"{'GM ' * has_error}{f'SPATIAL {parts} ' * bool(parts)}PANEL MODEL - {effects.upper()} EFFECTS"
+        options |= {"regimes": regimes, "vm": vm, "latex": latex, "name_y": name_y}
+        options |= {"name_x": name_x, "name_w": name_w, "name_ds": name_ds}
+        self._fitted = fit_model(
+            type(self), title, method, given, spec, options, check=_require_periods
+        )
 
 
-class GM_Panel_Pooled(_Panel):
+def _require_periods(sample: Sample) -> None:
+    if len(sample.roster.index) == len(sample.roster.units):
+        raise InputError(
+            "Unit effects need at least two periods, and the data have one. For a "
+            "cross-section, use GM_Error_HigherOrder or GM_Combo_HigherOrder."
+        )
+
+
+@with_shared_options
+class GM_Panel_Pooled(PanelModel):
     """A pooled panel with SAR errors and no unit effects, by two-step GMM and feasible GLS.
 
     The method is Moscone and Tosetti's (2009); see :ref:`method-pooled`.
 
     Parameters
     ----------
-    y, x, w, time_effects, unit, time, slx_lags, slx_vars
+    y, x, w, time_effects, unit, time, slx_lags, slx_vars, w_slx
         As for :class:`GM_Panel_HigherOrder`.
     moments : {"mixed", "innovations", "disturbances", "all"}
         The paper's equations 9-11, 3-5, 6-8, or all nine.
     **options
-        The :ref:`shared options <shared-options>`.
 
     Examples
     --------
@@ -193,23 +263,20 @@ class GM_Panel_Pooled(_Panel):
         time: Any = None,
         slx_lags: int = 0,
         slx_vars: Any = "All",
-        **options: Any,
+        w_slx: Any = None,
+        **options: Unpack[Shared],
     ) -> None:
         moments = choice("moments", moments, ("innovations", "disturbances", "mixed", "all"))
-        self._title, self._settings = "GMM SPATIAL ERROR POOLED PANEL MODEL", {"moments": moments}
-        self._estimate(
-            lambda design, _: fit_pooled(design.problem, moments),
-            {"y": y, "x": x},
-            {"w": w},
-            options,
-            {"unit": unit, "time": time},
-            error="w",
-            slx_lags=slx_lags,
-            slx_vars=slx_vars,
-            time_effects=time_effects,
+        require_matrices(w=w)
+        spec = Specification(
+            error="w", slx_lags=slx_lags, slx_vars=slx_vars, time_effects=time_effects
         )
+        given = Given(y, x, {"w": w, "w_slx": w_slx}, panel=PanelKeys(unit, time))
+        title = "GMM SPATIAL ERROR POOLED PANEL MODEL"
+        self._fitted = fit_model(type(self), title, Pooled(moments), given, spec, options)
 
 
+@with_shared_options
 class GM_Hierarchical_ARMA(_Components):
     """Units nested in groups, with a random effect at each level and spatial ARMA errors.
 
@@ -218,18 +285,17 @@ class GM_Hierarchical_ARMA(_Components):
 
     Parameters
     ----------
-    y, x, time_effects, unit, time, slx_lags, slx_vars
+    y, x, time_effects, unit, time, slx_lags, slx_vars, w_slx
         As for :class:`GM_Panel_HigherOrder`.
     w : weights
         The autoregressive matrices; ``[]`` for none.
     groups : Series, array or dict, optional
-        A label a unit or a label a row.
+        One label for each unit, or for each row.
     w_ma : weights, optional
         The moving-average matrices; the same as ``w`` by default, and ``[]`` for none.
     weighting : {"optimal", "initial"}
         The moments' weights: optimal under normality, or led by the within-time moments.
     **options
-        The :ref:`shared options <shared-options>`.
 
     Examples
     --------
@@ -256,36 +322,35 @@ class GM_Hierarchical_ARMA(_Components):
         time: Any = None,
         slx_lags: int = 0,
         slx_vars: Any = "All",
-        **options: Any,
+        w_slx: Any = None,
+        **options: Unpack[Shared],
     ) -> None:
         weighting = choice("weighting", weighting, ("optimal", "initial"))
-        self._title = "GMM HIERARCHICAL PANEL MODEL WITH SPATIAL ARMA ERRORS"
-        self._settings = {"weighting": weighting}
-        weights = "full" if weighting == "optimal" else weighting
-        self._estimate(
-            lambda design, _: fit_components(design.problem, weights),
-            {"y": y, "x": x},
-            {"w": w, "w_ma": w_ma},
-            options,
-            {"unit": unit, "time": time, "groups": groups},
+        if w is None:
+            raise InputError("w is required; pass w=[] for a model with no autoregressive part.")
+        spec = Specification(
             error="w",
             moving="w" if w_ma is None else "w_ma",
             slx_lags=slx_lags,
             slx_vars=slx_vars,
             time_effects=time_effects,
         )
+        given = Given(
+            y, x, {"w": w, "w_ma": w_ma, "w_slx": w_slx}, panel=PanelKeys(unit, time, groups)
+        )
+        method = ErrorComponents("full" if weighting == "optimal" else weighting)
+        title = "GMM HIERARCHICAL PANEL MODEL WITH SPATIAL ARMA ERRORS"
+        self._fitted = fit_model(type(self), title, method, given, spec, options)
 
-    def _check(self, sample: Sample) -> None:
-        if "w" not in sample.weights:
-            raise InputError("w is required; pass w=[] for a model with no autoregressive part.")
-
-    @cached_property
-    def _diagnostics(self) -> dict[str, ChiSquareTest]:
-        return {} if self._fitted.problem.moving else super()._diagnostics
+    def _settings(self) -> dict[str, object]:
+        return {
+            name: str(value).replace("full", "optimal")
+            for name, value in super()._settings().items()
+        }
 
     def _facts(self) -> dict[str, object]:
-        labels = self._fitted.sample.group_labels
-        return super()._facts() | {"Groups": 0 if labels is None else len(labels)}
+        groups = self._fitted.sample.groups
+        return super()._facts() | {"Groups": 0 if groups is None else len(groups.labels)}
 
     def _sections(self) -> str:
         variances = self.variances
@@ -293,4 +358,4 @@ class GM_Hierarchical_ARMA(_Components):
         levels = {"sigma2_v": unit, "sigma2_mu": "Unit", "sigma2_alpha": "Group"}
         table = pd.DataFrame({"Variance": variances, "Share": variances / variances.sum()})
         table = table.rename(levels).rename_axis("Level")[::-1]
-        return summary.table("VARIANCE SHARES", table, {"Variance": ".5g", "Share": ".1%"})
+        return text.table("VARIANCE SHARES", table, {"Variance": ".5g", "Share": ".1%"})

@@ -1,24 +1,28 @@
 """Functions for choosing among models."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, SpregHigherWarning, warn
-from ..gmm.basis import orthonormal
+from ..errors import InputError, holding_warnings, warn
+from ..gmm.instruments import basis_of
+from ..inference import rivals
 from ..inference.dependence import dependence_test, residual_test
-from ..inference.hypotheses import ChiSquareTest, hausman_test, zero_test
+from ..inference.hausman import hausman_test
+from ..inference.hypotheses import ChiSquareTest, zero_test
 from ..inputs.new_data import read_more_weights
-from ..inputs.options import between
+from ..inputs.options import between, choice
+from ..inputs.rows.layout import Rows, cross_section
+from ..inputs.rows.suspicion import Clues
 from ..inputs.weights import check_weights, read_weights, split
 from ..operators.matrices import distinct
 from ..report.spreg_bridge import is_spreg, regression_arrays
 from .base import Model
-from .best import GM_Lag_Best
-from .cross_section import GM_Combo_HigherOrder, GM_Error_HigherOrder, GM_Lag_HigherOrder
+from .best import GM_Combo_Best, GM_Lag_Best
+from .cross_section import GM_Combo_HigherOrder, GM_Error_HigherOrder
+from .least_squares import GM_Lag_HigherOrder
 from .panels import GM_Panel_HigherOrder, GM_Panel_Pooled
 
 _ERROR_KEYWORDS = (
@@ -45,7 +49,8 @@ def hausman(fixed: Model, random: Model) -> ChiSquareTest:
     -------
     ChiSquareTest
         If the covariance difference is not positive definite, the test uses its positive
-        directions only, warns, and says so in ``note``.
+        directions only, warns, and says so in ``note``. If either fit is robust, the covariance
+        of the difference is estimated in the same way.
 
     Examples
     --------
@@ -60,7 +65,7 @@ def hausman(fixed: Model, random: Model) -> ChiSquareTest:
     return hausman_test(fixed._fitted, random._fitted)
 
 
-def moran_test(model: Any, w: Any = None) -> ChiSquareTest:
+def moran_test(model: Any, w: Any = None, *, ids: Any = None, align: str = "auto") -> ChiSquareTest:
     """Test jointly, over several matrices, for spatial dependence left in the residuals.
 
     After OLS with one matrix this is spreg's LM-error test. It allows for the estimation of
@@ -71,8 +76,12 @@ def moran_test(model: Any, w: Any = None) -> ChiSquareTest:
     model : fitted model
         One of this package without a moving average, or spreg's ``OLS``, ``TSLS`` or ``GM_Lag``.
     w : weights, optional
-        The matrices to test; the model's own by default. spreg's models keep no row labels, so
-        their rows are taken by position, in the first matrix's order.
+        The matrices to test; the model's own by default.
+    ids : Series or array, optional
+        For spreg's models, which keep no labels: the id of each row. Without it their rows are
+        taken by position, in the first matrix's order.
+    align : {"auto", "ids", "position"}
+        As for a fit.
 
     Returns
     -------
@@ -87,27 +96,75 @@ def moran_test(model: Any, w: Any = None) -> ChiSquareTest:
     >>> test.df, test.pvalue < 0.01
     (2, True)
     """
+    align = choice("align", align, ("auto", "ids", "position"))
     if isinstance(model, Model):
+        if ids is not None:
+            raise InputError("ids is for spreg's models. This one already knows its rows.")
         fitted = model._fitted
-        own = distinct(fitted.problem.lag + fitted.problem.error)
-        return residual_test(
-            fitted, own if w is None else read_more_weights(fitted.sample, w).matrices
+        own = (
+            distinct(fitted.lags + fitted.weights("error").matrices)
+            or fitted.weights("slx").matrices
         )
+        with model._working():
+            return residual_test(
+                fitted, own if w is None else read_more_weights(fitted.sample, w, align).matrices
+            )
     if not is_spreg(model):
         raise InputError(
             f"Expected a model from spreg or spreg_higher; got {type(model).__name__}."
         )
-    fit, atlas = regression_arrays(model), read_weights({"w": w}, "auto")
+    fit, atlas = regression_arrays(model), read_weights({"w": w}, align)
     if atlas.size != len(fit.residuals):
         raise InputError(f"w has {atlas.size:,} units, but the model has {len(fit.residuals):,}.")
-    ids = pd.RangeIndex(atlas.size) if atlas.ids is None else atlas.ids
+    layout = cross_section(
+        Rows(None, atlas.size, align, clues=Clues([fit.y, fit.regressors])), atlas, ids
+    )
+    for doubt in layout.doubts:
+        warn(doubt)
+    rows = layout.grid[:, 0]
     return dependence_test(
-        fit.residuals,
-        check_weights(atlas.arguments, ids)["w"].matrices,
-        basis=None if fit.instruments is None else orthonormal(fit.instruments).q,
-        regressors=fit.regressors[:, None],
+        fit.residuals[rows],
+        check_weights(atlas.arguments, atlas.labels)["w"].matrices,
+        basis=None if fit.instruments is None else basis_of(fit.instruments[rows])[0],
+        regressors=fit.regressors[rows],
         heteroskedastic=fit.is_robust,
     )
+
+
+def nonnested_test(model: Model, rival: Model | list[Model]) -> ChiSquareTest:
+    """Test a model against rivals that have other matrices or regressors.
+
+    Each rival's fitted right-hand side joins the model as an endogenous regressor, and the
+    test is that they add nothing (Kelejian and Piras 2011). It uses the model's own error process
+    and standard errors. Test both ways round: either model, both or neither may be rejected.
+
+    Parameters
+    ----------
+    model : fitted model
+        The null hypothesis.
+    rival : fitted model, or a list of them
+        Fitted to the same rows of the same y.
+
+    Returns
+    -------
+    ChiSquareTest
+
+    Examples
+    --------
+    >>> from spreg_higher import GM_Lag_HigherOrder, simulate
+    >>> near, far = simulate.circle(500, [1, 3])
+    >>> d = simulate.sarar(near, rho=0.5, seed=0)
+    >>> right, wrong = (GM_Lag_HigherOrder(d.y, d.x, w=w, w_lags=3) for w in (near, near + far))
+    >>> nonnested_test(right, wrong).pvalue > 0.05 > nonnested_test(wrong, right).pvalue
+    True
+    """
+    others = list(rival) if isinstance(rival, list | tuple) else [rival]
+    if not others or not all(isinstance(fit, Model) for fit in (model, *others)):
+        raise InputError(
+            "nonnested_test takes a fitted model of this package, and one rival or a list."
+        )
+    with model._working():
+        return rivals.nonnested_test(model._fitted, [other._fitted for other in others])
 
 
 def select_order(
@@ -128,12 +185,12 @@ def select_order(
     Parameters
     ----------
     y, x : Series, DataFrame or array
-        As for the class.
+        As for the class; or a formula and its data.
     w : list or dict
         The matrices, nearest first.
     model : class
-        Any class but ``GM_Hierarchical_ARMA``. ``GM_Combo_HigherOrder`` chooses both orders, and
-        the others the order of ``w``.
+        A class with lags of y or an error process, but not the hierarchical or the dynamic one.
+        The two combined classes choose both orders, and the others the order of ``w``.
     alpha : float
         The level of each test.
     **options
@@ -156,9 +213,13 @@ def select_order(
     alpha = between("alpha", alpha, 0, 1)
     lag_classes = (GM_Lag_HigherOrder, GM_Lag_Best)
     error_classes = (GM_Error_HigherOrder, GM_Panel_HigherOrder, GM_Panel_Pooled)
-    if model not in (GM_Combo_HigherOrder, *lag_classes, *error_classes):
-        raise InputError(f"model must be a class other than GM_Hierarchical_ARMA; got {model!r}.")
-    w_error = options.pop("w_error", None) if model is GM_Combo_HigherOrder else None
+    both = (GM_Combo_HigherOrder, GM_Combo_Best)
+    if model not in (*both, *lag_classes, *error_classes):
+        raise InputError(
+            "model must be a class other than GM_Hierarchical_ARMA, GM_Panel_Dynamic and "
+            f"OLS_HigherOrder; got {model!r}."
+        )
+    w_error = options.pop("w_error", None) if model in both else None
     lists = {"lag": w, "error": w if w_error is None else w_error}
     orders = {
         "lag": len(split(w)[0]) * (model not in error_classes),
@@ -170,10 +231,9 @@ def select_order(
         pvalues = {}
         if any(orders.values()):
             chosen = {part: _first(lists[part], order) for part, order in orders.items()}
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SpregHigherWarning)  # each is given once, below
+            with holding_warnings() as held:  # each is given once, below
                 fit = _fit(model, y, x, chosen, options)
-            doubts |= dict.fromkeys(fit._doubts)
+            doubts |= dict.fromkeys(held)
             pvalues = {part: _last_pvalue(fit, part) for part, order in orders.items() if order}
         weakest = max(pvalues, key=lambda part: np.nan_to_num(pvalues[part], nan=1), default=None)
         is_done = weakest is None or pvalues[weakest] <= alpha
@@ -197,15 +257,18 @@ def _first(w: Any, count: int) -> Any:
 
 
 def _fit(model: Any, y: Any, x: Any, w: dict[str, Any], options: dict[str, Any]) -> Model:
-    if w["lag"] and w["error"]:
-        return model(y, x, w=w["lag"], w_error=w["error"], **options)
+    def build(model: Any, **arguments: Any) -> Model:
+        return (model.from_formula if isinstance(y, str) else model)(y, x, **arguments)
+
+    if (w["lag"] and w["error"]) or model is GM_Combo_Best:
+        return build(model, w=w["lag"], w_error=w["error"], **options)
     if model is GM_Combo_HigherOrder:  # one part is gone, and its keywords with it
         gone = _ERROR_KEYWORDS if w["lag"] else _LAG_KEYWORDS
         is_robust = bool(w["lag"]) and str(options.get("estimator", "het")).lower() == "het"
         options = {name: value for name, value in options.items() if name not in gone}
-        options |= {"robust": "white"} if is_robust else {}
+        options |= {"robust": "white"} if is_robust and options.get("cluster") is None else {}
         model = GM_Lag_HigherOrder if w["lag"] else GM_Error_HigherOrder
-    return model(y, x, w=w["lag"] or w["error"], **options)
+    return build(model, w=w["lag"] or w["error"], **options)
 
 
 def _last_pvalue(model: Model, part: str) -> float:

@@ -1,46 +1,201 @@
-"""The state that is pickled: plain containers, so that no private class is named in it."""
+"""The stored form of a model: builtins and numpy arrays, under keys of its own.
 
-from dataclasses import fields, is_dataclass
+The keys here are the format. The package's inner records may change freely, as long as this file
+goes on reading and writing the same keys. Nothing that can be rebuilt from the data is stored.
+"""
+
+from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from ..errors import InputError
-from ..estimators.records import Fit, Problem
+from ..estimators.any_panel import AnyPanel
+from ..estimators.best import Best
+from ..estimators.components import ErrorComponents
+from ..estimators.dynamic import Dynamic
+from ..estimators.pooled import Pooled
+from ..estimators.records import Fit
+from ..estimators.sarar import Sarar
+from ..estimators.two_stage import TwoStage
 from ..inference.fitted import Fitted
-from ..inputs.design import Design, Specification
+from ..inputs.assembly import Specification
+from ..inputs.design import Design
+from ..inputs.formula.code import Code
+from ..inputs.formula.recipe import Piece, Recipe
+from ..inputs.labelling import Factor
 from ..inputs.options import Options
+from ..inputs.rows.periods import Calendar
+from ..inputs.rows.roster import Roster
 from ..inputs.sample import Sample
-from ..inputs.weights import Weights
+from ..inputs.weights import Weights, each_matrix
+from ..operators.matrices import distinct
+from .migration import from_format_1
+from .plain import pack_labels, pack_matrix, unpack_labels, unpack_matrix
 
-FORMAT = 1  # raise it, and migrate in ``restore``, when a stored field changes its meaning
+FORMAT = 2
 
-_RECORDS = {
-    record.__name__: record
-    for record in (Design, Fit, Fitted, Options, Problem, Sample, Specification, Weights)
+_METHODS: dict[str, Any] = {
+    "two stage": TwoStage,
+    "sarar": Sarar,
+    "best": Best,
+    "error components": ErrorComponents,
+    "any panel": AnyPanel,
+    "pooled": Pooled,
+    "dynamic": Dynamic,
 }
+# Each stored key that is today also the name of a field. To rename a field, map it here.
+_MODEL = (
+    "lag error moving constant slx_lags slx_vars slx_weights w_lags lag_q lag_constant fixed_effects "
+    "random_effects time_effects time_lags space_time robust hac_periods needs_instruments follows_spreg"
+)
+_REPORT = "vm latex spat_diag spat_impacts name_w name_gwk name_ds"
+_COLUMNS = "terms instruments name_x name_yend name_q notes"
+_ESTIMATES = (
+    "delta lam theta variances covariance residuals sigma2 overidentification heteroskedastic "
+    "iterations strength serial notes"
+)
+_DATA = "values names columns is_panel is_stacked unseen terms notes"
+_ROWS = "grid kept places is_labelled keys"
+_FORMULA = "terms lags kinds state scope columns outside"
 
 
-def flatten(state: dict[str, Any]) -> dict[str, Any]:
-    return {"format": FORMAT, "state": _encode(state)}
+def _pick(record: Any, keys: str) -> dict[str, Any]:
+    return {key: _builtin(getattr(record, key)) for key in keys.split()}
 
 
-def restore(stored: dict[str, Any]) -> dict[str, Any]:
+def _builtin(value: Any) -> Any:
+    return value.tolist() if isinstance(value, pd.Index | pd.Series) else value
+
+
+def _some(function: Any, value: Any) -> Any:
+    return None if value is None else function(value)
+
+
+def flatten(fitted: Fitted, attributes: dict[str, Any]) -> dict[str, Any]:
+    sample, roster, calendar = fitted.sample, fitted.sample.roster, fitted.sample.roster.calendar
+    matrices = distinct(each_matrix(sample.weights))
+    places = {id(matrix): i for i, matrix in enumerate(matrices)}
+    labels = {name: getattr(roster, name) for name in ("index", "units", "ids", "map_units")}
+    packed = {id(own): pack_labels(own) for own in labels.values()}  # so that equal ones are shared
+    return {
+        "format": FORMAT,
+        "title": fitted.title,
+        "warnings": list(fitted.doubts),
+        "attributes": attributes,
+        "method": (
+            next(n for n, kind in _METHODS.items() if type(fitted.method) is kind),
+            asdict(fitted.method),
+        ),  # type: ignore[call-overload]
+        "model": _pick(fitted.spec, _MODEL),
+        "report": _pick(fitted.options, _REPORT),
+        "columns": _pick(fitted.design, _COLUMNS),
+        "estimates": _pick(fitted.fit, _ESTIMATES),
+        "data": _pick(sample, _DATA),
+        "matrices": list(map(pack_matrix, matrices)),
+        "weights": {
+            n: ([places[id(m)] for m in w.matrices], w.keys) for n, w in sample.weights.items()
+        },
+        "rows": _pick(roster, _ROWS),
+        "labels": {name: packed[id(own)] for name, own in labels.items()},
+        "periods": (
+            pack_labels(calendar.periods),
+            calendar.steps,
+            calendar.is_ordered,
+            calendar.is_even,
+        ),
+        "groups": _some(_pack_factor, sample.groups),
+        "absorbed": list(map(_pack_factor, sample.absorbed)),
+        "clusters": _some(_pack_factor, sample.clusters),
+        "formula": _some(_pack_recipe, fitted.recipe),
+    }
+
+
+def restore(stored: dict[str, Any]) -> tuple[Fitted, dict[str, Any]]:
+    """Return the result, and the attributes that the user had set."""
     if stored["format"] > FORMAT:
         raise InputError(
             f"This model was stored in format {stored['format']} by a newer spreg_higher; this "
             f"one reads formats up to {FORMAT}. Upgrade the package."
         )
-    return _decode(stored["state"])
+    if stored["format"] == 1:
+        stored = from_format_1(stored["state"])
+    matrices, (periods, *spacing) = list(map(unpack_matrix, stored["matrices"])), stored["periods"]
+    labels = {name: unpack_labels(own) for name, own in stored["labels"].items()}
+    sample = Sample(
+        **stored["data"],
+        weights={
+            n: Weights(tuple(matrices[i] for i in own), keys)
+            for n, (own, keys) in stored["weights"].items()
+        },
+        roster=Roster(
+            **stored["rows"], **labels, calendar=Calendar(unpack_labels(periods), *spacing)
+        ),
+        groups=_some(_unpack_factor, stored["groups"]),
+        absorbed=tuple(map(_unpack_factor, stored["absorbed"])),
+        clusters=_some(_unpack_factor, stored["clusters"]),
+    )
+    fitted = Fitted(
+        sample,
+        Specification(**stored["model"]),
+        Design(**stored["columns"]),
+        _METHODS[stored["method"][0]](**stored["method"][1]),
+        Fit(**stored["estimates"]),
+        Options(**stored["report"]),
+        stored["title"],
+        _some(_unpack_recipe, stored["formula"]),
+        tuple(stored["warnings"]),
+    )
+    return fitted, stored["attributes"]
 
 
-def _encode(value: Any) -> Any:
-    if is_dataclass(value) and type(value) in _RECORDS.values():
-        content = {field.name: _encode(getattr(value, field.name)) for field in fields(value)}
-        return {"__record__": type(value).__name__, **content}
-    return {key: _encode(item) for key, item in value.items()} if isinstance(value, dict) else value
+def _pack_factor(factor: Factor) -> tuple[Any, ...]:
+    return factor.name, factor.codes.astype(np.int32), pack_labels(factor.labels)
 
 
-def _decode(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    content = {key: _decode(item) for key, item in value.items() if key != "__record__"}
-    return _RECORDS[value["__record__"]](**content) if "__record__" in value else content
+def _unpack_factor(stored: tuple[Any, ...]) -> Factor:
+    return Factor(stored[0], stored[1].astype(int), unpack_labels(stored[2]))
+
+
+def _pack_recipe(recipe: Recipe) -> dict[str, Any]:
+    data = recipe.data
+    return _pick(recipe, _FORMULA) | {
+        "factors": {
+            expr: (
+                p.code.text,
+                p.code.aliases,
+                p.code.tolerant,
+                p.code.is_simple,
+                p.is_whole,
+                _some(pack_labels, p.levels),
+            )
+            for expr, p in recipe.pieces.items()
+        },
+        "data": None if data is None else (len(data), [pack_labels(data[name]) for name in data]),
+        "keys": _some(lambda keys: list(map(pack_labels, keys)), recipe.keys),
+    }
+
+
+def _unpack_recipe(stored: dict[str, Any]) -> Recipe:
+    data = None
+    if stored["data"] is not None:
+        length, columns = stored["data"]
+        data = pd.DataFrame(
+            {c["name"]: pd.Series(unpack_labels(c)) for c in columns}, pd.RangeIndex(length)
+        )
+    pieces = {
+        expr: Piece(
+            expr,
+            Code(text, aliases, tolerant, [], is_simple),
+            is_whole,
+            _some(unpack_labels, levels),
+        )
+        for expr, (text, aliases, tolerant, is_simple, is_whole, levels) in stored[
+            "factors"
+        ].items()
+    }
+    keys = _some(lambda own: tuple(map(unpack_labels, own)), stored["keys"])
+    return Recipe(
+        **{key: stored[key] for key in _FORMULA.split()}, pieces=pieces, data=data, keys=keys
+    )

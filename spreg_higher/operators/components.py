@@ -1,6 +1,7 @@
 """The covariance of nested error components, as an operator on (N, T, ...) arrays."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +30,7 @@ class Components:
     group: float = 0.0
     groups: Array | None = None
 
-    def between(self, periods: int) -> float:
+    def between(self, periods: Any) -> Any:
         """Return sigma2_1, the variance of root T times a unit's mean, apart from its group."""
         return self.idiosyncratic + periods * self.unit
 
@@ -50,6 +51,3 @@ class Components:
             sums = lag(indicator(self.groups).T, means)
             result += (sums.T * (common - between) / sizes).T[self.groups]
         return result
-
-
-FIXED = Components(1.0, np.inf)  # its inverse is the within transformation

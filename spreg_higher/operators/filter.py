@@ -9,15 +9,27 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres, splu
 
 from ..errors import EstimationError
-from .matrices import BLOCK_ROWS, Array, Matrix, combine, dense, identity, is_dense, lag, row_blocks
-from .resources import thread_map
+from .matrices import (
+    BLOCK_ROWS,
+    Array,
+    Matrix,
+    by_unit,
+    column_norms,
+    combine,
+    dense,
+    identity,
+    is_dense,
+    lag,
+    over_blocks,
+    row_block,
+)
 
 _FACTORISE_UP_TO = 300
 _SPLIT_FROM = 2**20  # entries; larger products go by blocks of rows, on threads and in cache
 
 
 class Filter:
-    """Apply and invert I - sum c_r W_r along the first axis of an array.
+    """Apply and invert I - sum c_r W_r on rows, as ``lag`` does.
 
     ``direct`` asks for a factorisation at any size. Otherwise large systems are solved by
     Krylov iteration to the relative residual ``tolerance``, because the fill-in of a
@@ -42,32 +54,46 @@ class Filter:
         """The matrix sum c_r W_r."""
         return combine(self.matrices, self.coefficients)
 
-    @cached_property
-    def _blocks(self) -> list[tuple[slice, Matrix]]:
-        return row_blocks(self.spread, max(2, self.spread.shape[0] // BLOCK_ROWS))
-
     def matrix(self, n: int) -> Matrix:
         """Return the filter itself as a matrix."""
         return identity(n) - self.spread if self.matrices else identity(n)
 
     def apply(self, values: Array, transposed: bool = False) -> Array:
-        if not self.matrices:
+        if not self.coefficients.any():
             return values
-        if transposed or values.size < _SPLIT_FROM or is_dense(self.spread):
-            lagged = lag(self.spread.T if transposed else self.spread, values)
-            return np.subtract(values, lagged, out=lagged)
-        values, result = np.ascontiguousarray(values), np.empty(values.shape)
+        size = self.matrices[0].shape[0]
+        if transposed or values.size < _SPLIT_FROM or any(map(is_dense, self.matrices)):
+            result = values
+            for coefficient, matrix in self._terms():
+                lagged = lag(matrix.T if transposed else matrix, values)
+                lagged *= -coefficient
+                result = np.add(result, lagged, out=lagged)
+            return result
+        flat = by_unit(np.ascontiguousarray(values), size)
+        result = np.empty(flat.shape)
 
-        def part(piece: tuple[slice, Matrix]) -> None:
-            np.subtract(values[piece[0]], lag(piece[1], values), out=result[piece[0]])
+        def part(rows: slice) -> None:
+            source = flat
+            for coefficient, matrix in self._terms():
+                lagged = row_block(matrix, rows) @ flat
+                if coefficient != 1:
+                    lagged *= coefficient
+                np.subtract(source[rows], lagged, out=result[rows])
+                source = result
 
-        thread_map(part, self._blocks, len(values))
-        return result
+        over_blocks(part, size, 4 * BLOCK_ROWS // min(flat.shape[1], 4))
+        return result.reshape(values.shape)
+
+    def _terms(self) -> list[tuple[float, Matrix]]:
+        """The sum as one matrix if a solve has built it; a few products do not repay that."""
+        if "spread" in vars(self):
+            return [(1.0, self.spread)]
+        return list(zip(self.coefficients, self.matrices))
 
     def solve(self, values: Array, transposed: bool = False) -> Array:
         if not self.matrices or not values.size:
             return values
-        flat = values.reshape(len(values), -1)
+        flat = by_unit(values, self.matrices[0].shape[0])
         many = is_dense(self.spread) and flat.shape[1] > len(flat) / 100
         solution = None
         if not (self._direct or many or len(flat) <= _FACTORISE_UP_TO):
@@ -97,7 +123,7 @@ class Filter:
 
     def _iterate(self, flat: Array, transposed: bool) -> Array | None:
         """Solve for all columns as one system; each is scaled so that all are equally exact."""
-        norms = np.sqrt(np.einsum("ij,ij->j", flat, flat))
+        norms = column_norms(flat)
         norms[norms == 0] = 1
         target = (flat / norms).ravel()
 

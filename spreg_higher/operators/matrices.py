@@ -1,6 +1,7 @@
 """Arithmetic that serves CSR and dense matrices alike."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -58,23 +59,53 @@ def distinct(matrices: Iterable[Matrix]) -> list[Matrix]:
 
 
 def lag(matrix: Matrix, values: Matrix) -> Matrix:
-    """Multiply along the first axis, so that one product serves every period and column."""
-    if values.ndim <= 2:
+    """Apply a matrix to rows, or to each period if the rows are those of a balanced panel.
+
+    Such rows run unit after unit, so one product serves every period and column.
+    """
+    if values.ndim <= 2 and values.shape[0] == matrix.shape[1]:
         return matrix @ values
-    return (matrix @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    rows = len(values) * matrix.shape[0] // matrix.shape[1]
+    return (matrix @ by_unit(values, matrix.shape[1])).reshape(rows, *values.shape[1:])
 
 
-def row_blocks(matrix: Matrix, count: int) -> list[tuple[slice, Matrix]]:
-    """Cut a CSR matrix into blocks of rows that share its memory."""
-    blocks = []
-    for a, b in pairwise(np.linspace(0, matrix.shape[0], count + 1).astype(int)):
-        # Slicing would copy, and so would the constructor.
-        block, starts = sparse.csr_array((b - a, matrix.shape[1])), matrix.indptr[a : b + 1]
-        entries = slice(starts[0], starts[-1])
-        block.data, block.indices = matrix.data[entries], matrix.indices[entries]
-        block.indptr = starts - starts[0]
-        blocks.append((slice(a, b), block))
-    return blocks
+def by_unit(values: Array, units: int) -> Array:
+    """View rows as one for each unit, with all its periods and columns side by side."""
+    return values.reshape(units, values.size // units)
+
+
+def scale_rows(values: Array, factors: Array) -> Array:
+    """Multiply each row by its factor, or by that of its unit."""
+    return (by_unit(values, len(factors)) * factors[:, None]).reshape(values.shape)
+
+
+def column_norms(values: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", values, values))
+
+
+def row_slices(n: int, size: int = BLOCK_ROWS) -> list[slice]:
+    """Cut n rows into blocks of about this size."""
+    edges = np.linspace(0, n, max(1, round(n / size)) + 1).astype(int).tolist()
+    return [slice(a, b) for a, b in pairwise(edges)]
+
+
+def row_block(matrix: Matrix, rows: slice) -> Matrix:
+    """Return some rows of a matrix, sharing its memory."""
+    if is_dense(matrix):
+        return matrix[rows]
+    if rows.stop - rows.start == matrix.shape[0]:
+        return matrix
+    # Slicing would copy, and the constructor would copy and check.
+    block, starts = copy(matrix), matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    block.data, block.indices = matrix.data[entries], matrix.indices[entries]
+    block.indptr, block._shape = starts - starts[0], (len(starts) - 1, matrix.shape[1])
+    return block
+
+
+def over_blocks(function: Callable[[slice], Any], n: int, size: int = BLOCK_ROWS) -> list[Any]:
+    """Call a function on each block of n rows, on threads."""
+    return thread_map(function, row_slices(n, size), n)
 
 
 def combine(matrices: Sequence[Matrix], coefficients: Iterable[float]) -> Matrix:
@@ -99,8 +130,8 @@ def inner(a: Matrix, b: Matrix) -> float:
     rows, is_csr = a.shape[0], all(not is_dense(m) and m.format == "csr" for m in (a, b))
     if a is b or not is_csr or rows < 2 * BLOCK_ROWS:
         return float(hadamard(a, b).data.sum())
-    pairs = zip(row_blocks(a, rows // BLOCK_ROWS), row_blocks(b, rows // BLOCK_ROWS))
-    return float(sum(thread_map(lambda p: hadamard(p[0][1], p[1][1]).data.sum(), pairs, rows)))
+    parts = over_blocks(lambda s: hadamard(row_block(a, s), row_block(b, s)).data.sum(), rows)
+    return float(sum(parts))
 
 
 def row_inner(a: Matrix, b: Matrix) -> Array:
@@ -140,6 +171,11 @@ def spaced_rows(n: int, count: int = 128) -> Array:
 
 def product(a: Matrix, b: Matrix) -> Matrix:
     """Multiply two weights matrices, after checking that the result can fit."""
+    require_product(a, b)
+    return a @ b
+
+
+def require_product(a: Matrix, b: Matrix) -> None:
     rows, columns = a.shape[0], b.shape[1]
     if is_dense(a) or is_dense(b):
         size, widest = 8.0 * rows * columns, columns
@@ -157,7 +193,6 @@ def product(a: Matrix, b: Matrix) -> Matrix:
         "A hub or a huge block fills such products in. Cap the number of neighbours, replace "
         "blocks by dummy variables, or use GM_Lag_HigherOrder, which needs no such product.",
     )
-    return a @ b
 
 
 def select(matrix: Matrix, units: Array) -> Matrix:
@@ -196,3 +231,22 @@ def locality_order(matrices: Sequence[Matrix]) -> Array | None:
             is_left[order] = False
             return np.concatenate((order, np.flatnonzero(is_left)))
     return reverse_cuthill_mckee(first, symmetric_mode=False)
+
+
+def threaded_product(matrix: Matrix, values: Matrix) -> Matrix:
+    """Return ``matrix @ values`` for a CSR matrix, by blocks of rows on threads."""
+    n = matrix.shape[0]
+    if is_dense(matrix) or matrix.nnz < 2**18:
+        return matrix @ values
+    if not is_dense(values):
+        # Halves of equal work, since a few rows may hold most of the entries.
+        edges = [0, int(np.searchsorted(matrix.indptr, matrix.nnz // 2)), n]
+        halves = [row_block(matrix, slice(a, b)) for a, b in pairwise(edges) if a < b]
+        return sparse.vstack(thread_map(lambda h: h @ values, halves, matrix.nnz), format="csr")
+    values, result = np.ascontiguousarray(values), np.empty((n, *values.shape[1:]))
+
+    def part(rows: slice) -> None:
+        result[rows] = row_block(matrix, rows) @ values
+
+    over_blocks(part, n, 2 * BLOCK_ROWS)
+    return result

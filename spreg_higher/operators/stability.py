@@ -34,7 +34,7 @@ class Stability:
         """Say whether the spectral radius is below ``radius``."""
         if np.abs(coefficients) @ self._norms < radius:
             return True
-        if self._shared is not None and abs(self._shared @ coefficients) >= radius:
+        if self.shared is not None and abs(self.shared @ coefficients) >= radius:
             return False
         return self.radius(coefficients) < radius
 
@@ -46,14 +46,14 @@ class Stability:
 
         Any eigenvalue larger than ``beyond`` may stand in for the largest.
         """
-        if self._shared is not None:
-            known = abs(self._shared @ coefficients)
+        if self.shared is not None:
+            known = abs(self.shared @ coefficients)
             if known > min(beyond, np.abs(coefficients) @ self._norms - 1e-9):
-                return self._shared
+                return self.shared
         return self._single if len(self) == 1 else self._dominant(coefficients)
 
     @cached_property
-    def _shared(self) -> Array | None:
+    def shared(self) -> Array | None:
         """The eigenvalues of the vector of ones, if all matrices have equal row sums."""
         sums = np.array([row_sums(matrix) for matrix in self.matrices])
         linked = (sums != 0).any(axis=0)
@@ -86,3 +86,16 @@ def dominant_eigenvector(matrix: Matrix, tolerance: float | None = None) -> Arra
         tolerance = 1e-6 if n < 5000 else 1e-3
     start = np.random.default_rng(0).uniform(size=n)
     return eigs(matrix, k=1, v0=start, tol=tolerance, ncv=24, maxiter=1000)[1][:, 0]
+
+
+def weight_divisors(matrices: Sequence[Matrix]) -> Array:
+    """Return what to divide each matrix by before its moments are weighed equally.
+
+    Ordinary weights are left as they are, as in spreg. A common scale past a thousand no longer
+    moves the minimum but stalls the search, and matrices in unlike units would mute each other.
+    """
+    scales = Stability(matrices).scales
+    if not len(scales) or scales.max() > 30 * scales.min():
+        return scales
+    common = np.exp(np.log(scales).mean())
+    return np.full(len(scales), common / np.clip(common, 1e-3, 1e3))

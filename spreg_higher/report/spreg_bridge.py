@@ -1,46 +1,20 @@
-"""Everything that depends on spreg: its report, and the attributes of its fitted models."""
+"""Everything that depends on spreg: its diagnostics, and the attributes of its fitted models."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from spreg.output import output
 
 from ..errors import InputError
+from ..inference.hypotheses import ChiSquareTest
 from ..operators.matrices import Array
-from . import escape
-
-_HEADER = "            Variable     Coefficient"
 
 
-class NSLX:
-    """The attributes that spreg's report reads.
+def normality_test(model: Any) -> ChiSquareTest:
+    from spreg.diagnostics import jarque_bera  # spreg takes over a second to import
 
-    spreg prints the name of any class but a few, this being one. Borrowing it keeps the fit
-    silent without redirecting stdout, which would swallow other threads' output.
-    """
-
-    summary: str
-
-    def __init__(self, **attributes: Any) -> None:
-        vars(self).update(attributes)
-
-
-def render(
-    names: list[str], *, show_vm: bool, latex: bool, robust: Any, end: str, **top: Any
-) -> str:
-    """Return spreg's report for these parameter names and attributes."""
-    width = max(20, *map(len, names))
-    # spreg escapes _ and % itself.
-    shown = [escape.latex(name, "_%") if latex else name.rjust(width) for name in names]
-    table = pd.DataFrame({"var_names": shown, "var_type": "x", "regime": 0, "equation": 0})
-    model = NSLX(output=table, name_z=[f" {name}" for name in names], **top)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # spreg's own use of deprecated pandas keywords
-        output(model, vm=show_vm, other_end=end, robust=robust, latex=latex)
-    return model.summary.replace(_HEADER, " " * (width - 20) + _HEADER)
+    return ChiSquareTest(float(jarque_bera(model)["jb"]), 2, "the errors are normal")
 
 
 def is_spreg(model: Any) -> bool:
@@ -72,6 +46,7 @@ class Regression:
     """The arrays of an OLS or 2SLS fit."""
 
     residuals: Array
+    y: Array
     regressors: Array
     instruments: Array | None
     is_robust: bool
@@ -85,7 +60,8 @@ def regression_arrays(model: Any) -> Regression:
             "this package's counterpart."
         )
     return Regression(
-        np.asarray(model.u, dtype=float),
+        np.asarray(model.u, dtype=float).ravel(),
+        np.asarray(model.y, dtype=float),
         np.asarray(getattr(model, "z", model.x), dtype=float),
         None if kind == "OLS" else np.asarray(model.h, dtype=float),
         getattr(model, "robust", None) in ("white", "hac"),

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators.matrices import Array, Matrix, inner, row_standardise, row_sums, select
+from ...operators.matrices import Array, Matrix, inner, row_standardise, row_sums, select
 
 
 def clearly_best(reference: Matrix, matrix: Matrix, orders: Sequence[Array]) -> int | None:

@@ -3,22 +3,28 @@
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
-from ..operators.matrices import Array
+from ...errors import InputError, listing
+from ...operators.matrices import Array
 
 
 def canonical(labels: pd.Index) -> pd.Index:
-    """Read labels as integers if all are, so that "1001" from a GAL file matches 1001."""
+    """Read labels as integers if all are, so that "1001" or "1001.0" in a file matches 1001."""
     if pd.api.types.is_integer_dtype(labels) and not labels.hasnans:
         return labels
     if isinstance(labels, pd.MultiIndex):
         return labels.to_flat_index()
     values = labels.to_numpy()
+    if values.dtype.kind in "iu":  # categories
+        return pd.Index(values)
     if values.dtype.kind not in "fOU" or labels.hasnans:
         return labels
     try:
-        numbers = values.astype(np.int64)
-        if not (values.astype(float) == numbers).all():
+        floats = values.astype(float)
+        if not (np.abs(floats) < 2**63).all():
+            return labels
+        # Through floats for "1001.0", unless they would lose digits.
+        numbers = (floats if np.abs(floats).max(initial=0) < 2**53 else values).astype(np.int64)
+        if not (floats == numbers).all():
             return labels
     except (ValueError, TypeError, OverflowError):
         return labels
@@ -30,6 +36,10 @@ def counts(labels: pd.Index | None) -> bool:
     """Say whether the labels are absent, or are 0..n-1 in any order and so may only count."""
     if labels is None:
         return True
+    if isinstance(labels, pd.RangeIndex) and (labels.start, labels.step) == (0, 1):
+        return True
+    if labels.dtype.kind == "O" and not pd.api.types.is_integer_dtype(canonical(labels[:8])):
+        return False
     labels = canonical(labels)
     return (
         pd.api.types.is_integer_dtype(labels)
@@ -52,7 +62,12 @@ def locate(wanted: pd.Index, among: pd.Index) -> Array:
     """Return the place of each wanted label among unique labels, or -1."""
     if wanted.equals(among):
         return np.arange(len(among))
-    return canonical(among).get_indexer(canonical(wanted))
+    found = canonical(among).get_indexer(canonical(wanted))
+    if (found < 0).any() and wanted.dtype.kind == among.dtype.kind == "O":
+        found = np.where(
+            found < 0, among.to_flat_index().get_indexer(wanted.to_flat_index()), found
+        )
+    return found
 
 
 def is_identity(order: Array) -> bool:
@@ -65,7 +80,8 @@ def differences(first: pd.Index, second: pd.Index, names: tuple[str, str]) -> st
     for own, other, name in ((first, second, names[0]), (second, first, names[1])):
         alone = own[locate(own, other) < 0]
         if len(alone):
-            parts.append(f"only in {name}: {listing(alone, len(alone), most=5)}")
+            shown = (repr(i) if str(i) != str(i).strip() else i for i in alone)
+            parts.append(f"only in {name}: {listing(shown, len(alone), most=5)}")
     return "; ".join(parts)
 
 

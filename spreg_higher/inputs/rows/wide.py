@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError, listing
+from ...errors import InputError, listing
+from ..tables import Table, default_names
 from .labels import canonical
-from .tables import Table, default_names
 
 
 def is_wide(tables: dict[str, Table]) -> bool:
@@ -36,6 +36,13 @@ def periods_of(tables: dict[str, Table]) -> pd.Index:
         if table.is_named and is_whole and set(theirs) == set(periods) and not is_repeat:
             raise _misordered(table, role)
     return canonical(pd.Index(periods))
+
+
+def long_names(names: Any, count: int, periods: int) -> Any:
+    """Reduce names with one for each period, which spreg takes in long form too."""
+    if isinstance(names, list | tuple) and periods > 1 and len(names) == count * periods:
+        return [_split(str(name))[0] or name for name in names[::periods]]
+    return names
 
 
 def lengthen(table: Table, periods: int, role: str, names: Any = None) -> Table:

@@ -1,0 +1,159 @@
+"""The matrices of the best quadratic moments: B W_r S^-1 B^-1 and M_s B^-1, made symmetric.
+
+Each loses its diagonal, or under normality only its trace. For large n none is ever formed.
+"""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from ..gmm.forms import Forms, symmetric_form
+from ..gmm.moments import symmetrise
+from ..operators import traces
+from ..operators.filter import Filter
+from ..operators.matrices import (
+    Array,
+    Matrix,
+    dense,
+    inner,
+    is_dense,
+    row_inner,
+    scale_rows,
+    transpose,
+)
+from ..operators.traces import Solve, Traces, inverse_traces, sign_probes
+
+TRACE_TOLERANCE = 0.01  # in standard errors, so that a miss of 0.05 is a five-sigma event
+_COLUMNS = 2**23  # entries solved for at once
+
+
+def is_small(spatial: Filter, errors: Filter) -> bool:
+    matrices = spatial.matrices + errors.matrices
+    return matrices[0].shape[0] <= traces.EXACT_UP_TO or any(map(is_dense, matrices))
+
+
+def dense_forms(spatial: Filter, errors: Filter, keeps_diagonal: bool) -> Forms:
+    n = (spatial.matrices + errors.matrices)[0].shape[0]
+    matrices = []
+    if spatial.matrices:
+        reduced = np.linalg.inv(dense(errors.matrix(n) @ spatial.matrix(n)))
+        matrices = [errors.apply(matrix @ reduced) for matrix in spatial.matrices]
+    if errors.matrices:
+        inverse = (
+            spatial.apply(reduced) if spatial.matrices else np.linalg.inv(dense(errors.matrix(n)))
+        )
+        matrices += [matrix @ inverse for matrix in errors.matrices]
+    forms = map(symmetric_form, matrices)
+    return Forms([form.centred() if keeps_diagonal else form.hollow() for form in forms])
+
+
+class Multipliers:
+    """The matrices as operators. ``variances`` are those of the shocks, if they differ."""
+
+    def __init__(
+        self, spatial: Filter, errors: Filter, keeps_diagonal: bool, variances: Array | None
+    ) -> None:
+        self._spatial, self._errors = spatial, errors
+        #: tr(A V B V), if it came with the diagonals.
+        self.traces: Array | None = None
+        if errors.matrices:
+            found = [_diagonals(f) for f in (spatial, errors) if f.matrices]
+            diagonals = np.hstack([result.value for result in found])
+            if spatial.matrices and variances is not None:
+                diagonals[:, : len(spatial.matrices)] += self._commutators()
+        else:
+            *found, diagonals, self.traces = _diagonals_and_traces(spatial, variances)
+        self._removed = diagonals
+        if keeps_diagonal:
+            self._removed = np.broadcast_to(diagonals.mean(axis=0), diagonals.shape)
+        # A diagonal that is kept counts only through cumulants, which normality sets to zero.
+        self.diagonals = np.broadcast_to(0.0, diagonals.shape)
+        if self.traces is not None:
+            weighted = self._removed * (1.0 if variances is None else variances[:, None])
+            self.traces = self.traces - weighted.T @ weighted
+        self.probes, self.error = (
+            max(getattr(r, name) for r in found) for name in ("probes", "error")
+        )
+
+    def _forward(self, block: Array) -> list[Array]:
+        spatial, errors = self._spatial, self._errors
+        disturbances = errors.solve(block)
+        reduced = spatial.solve(disturbances)
+        lags = [errors.apply(matrix @ reduced) for matrix in spatial.matrices]
+        return lags + [matrix @ disturbances for matrix in errors.matrices]
+
+    def _commutators(self) -> Array:
+        """Probe what B and its inverse add to each diagonal, whose sum they leave alone."""
+        spatial, n = self._spatial, self._spatial.matrices[0].shape[0]
+        total = np.zeros((n, len(spatial.matrices)))
+        for block in sign_probes(n, int(np.clip(2**22 // n, 8, 64))):
+            solved = spatial.solve(block)
+            for column, matrix, image in zip(total.T, spatial.matrices, self._forward(block)):
+                column += row_inner(block, image - matrix @ solved)
+        return total - total.mean(axis=0)
+
+    def images(self, block: Array) -> list[Array]:
+        spatial, errors = self._spatial, self._errors
+        filtered = errors.apply(block, transposed=True)
+        back = [spatial.solve(matrix.T @ filtered, True) for matrix in spatial.matrices]
+        back += [matrix.T @ block for matrix in errors.matrices]
+        return [
+            (image + errors.solve(values, True)) / 2 - scale_rows(block, diagonal)
+            for image, values, diagonal in zip(self._forward(block), back, self._removed.T)
+        ]
+
+    def grams(self, left: Array, right: Array | None = None) -> Array:
+        """Return ``left' A left`` for each matrix."""
+        assert right is None
+        parts, count = [], -(-left.size // _COLUMNS)
+        for block in np.array_split(left, min(count, left.shape[1]), axis=1):
+            pairs = zip(self._forward(np.ascontiguousarray(block)), self._removed.T)
+            parts.append([left.T @ (image - scale_rows(block, d)) for image, d in pairs])
+        return symmetrise(np.concatenate([np.array(part) for part in parts], axis=2))
+
+    def remarks(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Return the notes and the doubts."""
+        message = (
+            f"Traces are approximated by {self.probes} seeded probes, with an error of about "
+            f"{self.error:.3f} standard errors."
+        )
+        return ((), (message,)) if self.error > 5 * TRACE_TOLERANCE else ((message,), ())
+
+
+def _diagonals(spatial: Filter) -> Traces:
+    """Return the diagonal of each matrix times the filter's inverse, as columns."""
+
+    def statistic(block: Matrix, solve: Solve) -> Array:
+        solved = solve(block)
+        return np.column_stack([row_inner(block, matrix @ solved) for matrix in spatial.matrices])
+
+    return inverse_traces(spatial, statistic, 2 * TRACE_TOLERANCE)
+
+
+def _diagonals_and_traces(spatial: Filter, variances: Array | None) -> tuple[Traces, Array, Array]:
+    """With one filter, a single pass also gives tr(A_r V A_s V) for A = (G + G') / 2."""
+    matrices = spatial.matrices
+    transposed = [transpose(matrix) for matrix in matrices]
+    count, n = len(matrices), matrices[0].shape[0]
+    pairs = list(combinations_with_replacement(range(count), 2))
+    weigh = None if variances is None else sparse.diags_array(np.sqrt(variances), format="csr")
+
+    def statistic(block: Matrix, solve: Solve) -> Array:
+        solved = solve(block)
+        images = [matrix @ solved for matrix in matrices]
+        diagonals = [row_inner(block, image) for image in images]
+        if weigh is not None:
+            block = weigh @ block
+            solved = solve(block)
+            images = [matrix @ solved for matrix in matrices]
+        sums = [image + solve(t @ block, True) for image, t in zip(images, transposed)]
+        if weigh is not None:
+            sums = [weigh @ total for total in sums]
+        return np.concatenate((*diagonals, [inner(sums[r], sums[s]) / 4 for r, s in pairs]))
+
+    result = inverse_traces(spatial, statistic, TRACE_TOLERANCE)
+    products = np.zeros((count, count))
+    for (r, s), value in zip(pairs, result.value[count * n :]):
+        products[r, s] = products[s, r] = value
+    return result, result.value[: count * n].reshape(count, n).T, products

@@ -1,0 +1,164 @@
+"""A dynamic panel over time: its largest root, and its multipliers at each horizon."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+from ..errors import EstimationError
+from ..operators import traces
+from ..operators.filter import Filter
+from ..operators.matrices import Array, Matrix, dense, row_inner
+from ..operators.stability import Stability
+from .fitted import Fitted
+from .multipliers import Multiplier, Sums
+
+NEAR_ONE = 0.99
+
+
+class System:
+    """y_t = S^-1 (sum phi_p y_(t-p) + sum eta W y_(t-1) + shocks), at parameters (phi, eta, rho)."""
+
+    def __init__(
+        self,
+        matrices: Sequence[Matrix],
+        time_lags: int,
+        parameters: Array,
+        tolerance: float = 1e-12,
+    ) -> None:
+        count = len(matrices)
+        self.phi, self.rho = parameters[:time_lags], parameters[len(parameters) - count :]
+        eta = parameters[time_lags : len(parameters) - count]
+        self.eta = eta if len(eta) else np.zeros(count)
+        self.spatial = Filter(matrices, self.rho, tolerance=tolerance)
+        self._past = Filter(matrices, -self.eta)
+
+    def step(
+        self, history: Sequence[Array], shocks: Array | float = 0.0, transposed: bool = False
+    ) -> Array:
+        """Return the next value, given the earlier ones from the latest back."""
+        total = self._past.apply(history[0], transposed) - history[0] + shocks
+        return self.spatial.solve(total + sum(p * y for p, y in zip(self.phi, history)), transposed)
+
+    def cumulative(self, block: Array, periods: int) -> Iterator[Array]:
+        """Yield the transposed response to a lasting rise, from the period in which it starts."""
+        history = [np.zeros(block.shape)] * len(self.phi)
+        for _ in range(periods + 1):
+            history = [self.step(history, block, transposed=True), *history[:-1]]
+            yield history[0]
+
+
+def _places(fitted: Fitted) -> Array:
+    return np.concatenate([fitted.places[part] for part in ("past", "space_time", "lag")])
+
+
+def system_of(
+    fitted: Fitted, matrices: Sequence[Matrix] | None = None, tolerance: float = 1e-12
+) -> System:
+    lags = fitted.lags if matrices is None else matrices
+    return System(lags, fitted.spec.time_lags, fitted.estimates[_places(fitted)], tolerance)
+
+
+def largest_root(fitted: Fitted) -> float:
+    """Return the spectral radius of the system's companion matrix; infinite if rho is unstable."""
+    if "largest_root" not in vars(fitted):
+        vars(fitted)["largest_root"] = _largest_root(fitted) if fitted.is_stable else np.inf
+    return vars(fitted)["largest_root"]
+
+
+def _largest_root(fitted: Fitted) -> float:
+    system, lags = system_of(fitted, tolerance=1e-4), fitted.lags
+    count = len(system.phi)
+
+    def own(eta: float, rho: float) -> float:
+        return float(np.abs(np.roots(np.r_[1 - rho, -system.phi[0] - eta, -system.phi[1:]])).max())
+
+    if not lags:
+        return own(0, 0)
+    n = lags[0].shape[0]
+
+    def advance(state: Array) -> Array:
+        history = list(state.reshape(count, n, -1))
+        return np.concatenate([system.step(history), *history[:-1]]).reshape(state.shape)
+
+    if n * count <= 300:
+        return float(np.abs(np.linalg.eigvals(advance(np.eye(n * count)))).max())
+    shared = Stability(lags).shared
+    known = 0.0 if shared is None else own(shared @ system.eta, shared @ system.rho)
+    start, size = np.random.default_rng(0).uniform(-0.5, 1, n * count), n * count
+    try:
+        # The top of a large map's spectrum is a continuum, where more digits are slow to come.
+        tolerance = 1e-5 if size < 5000 else 2e-3
+        values = eigs(
+            LinearOperator((size, size), advance, dtype=float),
+            1,
+            v0=start,
+            tol=tolerance,
+            ncv=16,
+            maxiter=200,
+            return_eigenvectors=False,
+        )
+    except ArpackNoConvergence:  # many roots tie for the largest, so their growth shows it
+        for _ in range(200):
+            start = advance(start / np.linalg.norm(start))
+        values = np.array([np.linalg.norm(start)])
+    return max(known, float(np.abs(values).max()))
+
+
+def long_run_filter(fitted: Fitted) -> Filter:
+    if (root := largest_root(fitted)) >= NEAR_ONE:
+        raise EstimationError(
+            f"The system's largest root is {root:.3f}, near or past 1, so it has no long run. Use "
+            'horizon="short" or a number of periods.'
+        )
+    system = system_of(fitted)
+    return Filter(fitted.lags, (system.rho + system.eta) / (1 - system.phi.sum()))
+
+
+def long_run(fitted: Fitted, sums: Sums) -> Sums:
+    """Turn the sums of ``long_run_filter`` into those of the long-run multiplier."""
+    system = system_of(fitted)
+    rest = 1 - system.phi.sum()
+
+    def chain(values: Array) -> Array:
+        level, slopes = values[:1] / rest, values[1:] / rest**2
+        own = level / rest + np.tensordot((system.rho + system.eta) / rest, slopes, 1)
+        return np.concatenate(
+            [level, *[own] * len(system.phi), *[slopes] * (1 + fitted.spec.space_time)]
+        )
+
+    return Sums(chain(sums.direct), chain(sums.total), _places(fitted))
+
+
+def cumulative(fitted: Fitted, multiplier: Multiplier, by_unit: bool, periods: int) -> list[Sums]:
+    """Return the sums for a lasting rise, after 0, 1, ... periods."""
+    n, places, lags = multiplier.size, _places(fitted), fitted.lags
+    estimates, is_small = fitted.estimates[places], n <= traces.EXACT_UP_TO
+
+    def sums(parameters: Array, probes: int) -> Array:
+        """Return (direct and total, periods, words, units or 1)."""
+        matrices = [dense(matrix) for matrix in lags] if probes == n else lags
+        system = System(matrices, fitted.spec.time_lags, parameters, 1e-10)
+
+        def reduced(block: Array) -> Array:
+            rows = [
+                [row_inner(block, multiplier.apply(word, image, True)) for word in multiplier.words]
+                for image in system.cumulative(block, periods)
+            ]
+            return np.array(rows) if by_unit else np.sum(rows, axis=2, keepdims=True)
+
+        return np.array(
+            [sum(map(reduced, traces.sign_probes(n, probes))), reduced(np.ones((n, 1)))]
+        )
+
+    few = n if n <= 300 else max(2, min(2**16 // n, 16))
+    level, slopes = sums(estimates, n if is_small else max(8, min(2**22 // n, 256))), []
+    scales = np.r_[
+        np.ones(fitted.spec.time_lags), np.tile(Stability(lags).scales, 1 + fitted.spec.space_time)
+    ]
+    for shift in np.diag(1e-5 / scales):
+        slopes.append(
+            (sums(estimates + shift, few) - sums(estimates - shift, few)) / (2 * shift.sum())
+        )
+    both = np.array([level, *slopes])
+    return [Sums(both[:, 0, t], both[:, 1, t], places) for t in range(periods + 1)]

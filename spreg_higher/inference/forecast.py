@@ -1,0 +1,101 @@
+"""A dynamic panel's y in the periods after its last."""
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing, warn
+from ..inputs.new_data import NewData
+from ..inputs.rows.labels import locate
+from ..inputs.rows.layout import cell_grid
+from ..inputs.rows.periods import read_periods
+from ..operators.matrices import Array, compact, select
+from .dynamics import system_of
+from .fitted import Fitted
+from .prediction import regression
+
+
+def is_future(fitted: Fitted, data: NewData) -> bool:
+    """Say whether new data hold other periods than the fitted ones."""
+    roster = fitted.sample.roster
+    if data.lead is None:
+        return False
+    if (keys := roster.keys_of(data.lead)) is not None:
+        known = (
+            roster.periods
+            if fitted.recipe is None or not fitted.recipe.keys
+            else fitted.recipe.keys[1].unique()
+        )
+        return bool((locate(keys[1], known) < 0).any())
+    return len(data.lead) not in (
+        len(roster.index),
+        -1 if roster.kept is None else len(roster.kept),
+    )
+
+
+def forecast(fitted: Fitted, data: NewData) -> pd.Series:
+    sample, roster = fitted.sample, fitted.sample.roster
+    fitted.lag_filter()  # refuses an unstable rho
+    units = np.flatnonzero(roster.grid[:, -1] >= 0)
+    numbers = np.cumsum(roster.grid >= 0).reshape(roster.grid.shape) - 1
+    matrices = fitted.parts.matrices
+    if sample.is_stacked:  # the last period's weights stay in force
+        matrices = [compact(select(matrix, numbers[units, -1])) for matrix in matrices]
+    new, grid = data.others(), _future_rows(fitted, data, units)
+
+    y, count = sample.values["y"][:, 0], fitted.spec.time_lags
+    history = [y[numbers[units, -1]]]
+    places = pd.Index(roster.calendar.steps).get_indexer(
+        roster.calendar.steps[-1] - np.arange(1, count)
+    )
+    effects = fitted.effect_levels[0].reindex(roster.units[units]).to_numpy()
+    is_guessed = np.isnan(effects)
+    for t in places:
+        is_known = (roster.grid[units, t] >= 0) & (t >= 0)
+        history.append(np.where(is_known, y[numbers[units, t]], history[-1]))
+        is_guessed |= ~is_known
+    if is_guessed.any():
+        warn(
+            f"Units {listing(roster.units[units[is_guessed]])} have too short a past. Their "
+            "forecasts use the mean effect, or their latest y, for what is unknown."
+        )
+    effects = np.where(np.isnan(effects), np.nanmean(effects), effects)
+    if fitted.spec.time_effects:
+        effects = effects + fitted.effect_levels[1].iloc[-1]
+
+    system, result = system_of(fitted, matrices[: len(fitted.lags)]), np.empty(new.count)
+    for rows in grid.T:
+        values = {role: table[rows] for role, table in new.values.items()}
+        history = [
+            system.step(history, regression(fitted, values, matrices) + effects),
+            *history[:-1],
+        ]
+        result[rows] = history[0]
+    return pd.Series(result, new.labels, name=sample.names["y"][0])
+
+
+def _future_rows(fitted: Fitted, data: NewData, units: Array) -> Array:
+    """Return the row of the new data for each of these units, in each period to come."""
+    roster, length = fitted.sample.roster, len(data.lead)
+    if (keys := roster.keys_of(data.lead)) is None:
+        if length % len(units) or (roster.keys and data.align != "position"):
+            raise InputError(
+                f"To forecast, x needs a row for each of the {len(units):,} units in each period to "
+                f"come, named by {listing(map(repr, roster.keys)) or 'a (unit, time) index'}."
+            )
+        order = np.argsort(np.argsort(roster.places[units]))
+        return order[:, None] + np.arange(0, length, len(units))
+    grid, labels, future = cell_grid(*keys)
+    codes, whole = read_periods(roster.periods.append(future.periods))
+    ahead = whole.steps[codes[len(roster.periods) :]] - whole.steps[codes[len(roster.periods) - 1]]
+    if not whole.is_ordered or not np.array_equal(ahead, np.arange(1, len(ahead) + 1)):
+        raise InputError(
+            f"To forecast, x must hold only the periods right after {roster.periods[-1]}, without "
+            f"a gap; it has {listing(future.periods)}."
+        )
+    found = locate(roster.units[units], labels)
+    if len(labels) != len(units) or (found < 0).any() or (grid < 0).any():
+        raise InputError(
+            f"To forecast, x needs a row in every period for each of the {len(units):,} units of "
+            f"{roster.periods[-1]}, and for no others, since each depends on its neighbours."
+        )
+    return grid[found]

@@ -1,0 +1,215 @@
+"""How strong the instruments are, and inference that holds when they are weak."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from scipy.special import chdtri
+
+from ..errors import EstimationError, InputError, listing, warn
+from ..estimators.best import Best
+from ..estimators.gls import feasible_gls, strength
+from ..estimators.records import Method, Problem
+from ..estimators.sarar import Sarar
+from ..estimators.two_stage import TwoStage
+from ..gmm.covariance import optimal_root
+from ..gmm.dependence import White
+from ..gmm.instruments import basis_of
+from ..operators.matrices import Array
+from .fitted import Fitted
+from .hypotheses import ChiSquareTest
+
+WEAK = 10.0  # the conditional F below which a fit warns
+_FAR = 1e4  # standard errors; a set that reaches this far is unbounded
+
+
+def first_stage(fitted: Fitted) -> pd.DataFrame | None:
+    values = fitted.fit.strength
+    if values is None and fitted.design.name_yend:
+        if len(fitted.design.name_q) < len(fitted.design.name_yend):
+            return None
+        try:
+            values = strength(
+                fitted.problem, feasible_gls(fitted.problem, fitted.whitening()).solution
+            )
+        except EstimationError:  # best GMM does without instruments for rho
+            return None
+    if values is None:
+        return None
+    return pd.DataFrame(values, fitted.design.name_yend, ["partial_r2", "conditional_f"], copy=True)
+
+
+def by_two_stages(fitted: Fitted, use: str) -> tuple[Method, Problem]:
+    """Return the 2SLS estimator that shares a model's error process and covariance."""
+    if fitted.spec.time_lags or fitted.sample.unseen is not None:
+        raise InputError(f'{use} does not cover dynamic panels or missing="impute".')
+    method, problem = fitted.method, fitted.problem
+    if isinstance(method, Best) and problem.error:
+        return Sarar("het" if method.errors == "het" else "hom"), problem
+    if isinstance(method, Best):
+        return TwoStage(), replace(
+            problem, dependence=White()
+        ) if method.errors == "het" else problem
+    return method, problem
+
+
+class AndersonRubin:
+    """The test that y less its hypothesised endogenous part owes nothing to the instruments.
+
+    Points are homogeneous, c = (1, -values), so that c[0] = 0 is infinitely far away.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        if not fitted.design.name_q:
+            raise InputError(
+                "The Anderson-Rubin test needs endogenous regressors, and instruments."
+            )
+        self._method, problem = by_two_stages(fitted, "The Anderson-Rubin test")
+        assert problem.instruments is not None
+        self.df, exogenous = problem.instruments.width - problem.exogenous, problem.exogenous
+        self._outcomes = np.column_stack((problem.y, problem.z[:, exogenous:]))
+        self._excluded = problem.instruments.array()[:, exogenous:]
+        self._problem = replace(problem, z=problem.z[:, :exogenous], instruments=None, lag=())
+        self._dependence = problem.dependence
+        if fitted.fit.heteroskedastic and not problem.dependence.name:
+            self._dependence = White()
+
+    def near(self, point: Array) -> tuple[float, Array, Array]:
+        """Return the statistic, and A and V such that it is about c'Ac / c'Vc nearby."""
+        problem = replace(self._problem, y=self._outcomes @ point)
+        whiten = problem.whitening()
+        if problem.error or (problem.panel is not None and not problem.fixed_effects):
+            fit = self._method.fit(problem)
+            whiten = problem.whitening(fit.lam, fit.variances)
+        outcomes, (n, k) = whiten(self._outcomes), problem.z.shape
+        both = basis_of(whiten(np.hstack((problem.z, self._excluded))))[0]
+        coordinates, own = both.against(outcomes), np.eye(both.width)
+        outcomes = outcomes - both.times(own[:, :k] @ coordinates[:k]).array()
+        explained = coordinates[k:]
+        rest = (outcomes.T @ outcomes - explained.T @ explained) / (problem.free_rows - both.width)
+        variance = point @ rest @ point
+        if self._dependence.name:  # from the restricted residuals, which keeps the size
+            meat = self._dependence.meat(both.times(own[:, k:]), outcomes @ point)
+            root = optimal_root(meat * self._dependence.correction(n, k, problem.effects))
+            if len(root) < len(meat):
+                raise EstimationError(
+                    f"The {len(meat)} instruments are too many for the clusters or periods. Lower "
+                    "w_lags, or cluster at a finer level."
+                )
+            explained = variance**0.5 * root @ explained
+        return float(np.sum((explained @ point) ** 2) / variance), explained.T @ explained, rest
+
+    def __call__(self, values: Array) -> float:
+        return self.near(np.r_[1, -values])[0]
+
+
+def anderson_rubin(fitted: Fitted, values: Any) -> ChiSquareTest:
+    test, names = AndersonRubin(fitted), fitted.design.name_yend
+    if isinstance(values, dict | pd.Series) and set(values.keys()) >= set(names):
+        values = [values[name] for name in names]
+    try:
+        point = np.asarray(values, dtype=float).ravel()
+    except (TypeError, ValueError):
+        point = np.zeros(0)
+    if len(point) != len(names) or not np.isfinite(point).all():
+        raise InputError(
+            f"values needs one number for each of {listing(names)}; got {values!r:.60}."
+        )
+    null = ", ".join(f"{name} = {value:g}" for name, value in zip(names, point))
+    return ChiSquareTest(test(point), test.df, null)
+
+
+def weak_intervals(fitted: Fitted, alpha: float) -> pd.DataFrame:
+    """Project the values that the test does not reject on each endogenous coefficient."""
+    test, names = AndersonRubin(fitted), fitted.design.name_yend
+    critical, count = float(chdtri(test.df, alpha)), len(names)
+    bounds = pd.DataFrame({"lower": -np.inf, "upper": np.inf}, names)
+    estimate = np.r_[1, -fitted.fit.delta[-count:]]
+    _, far, _ = _descend(test, estimate, slice(1, None))
+    if far <= critical:
+        return bounds
+    point, least, shape = _descend(test, estimate, slice(None))
+    centre = -point[1:] / point[0]
+    # In these coordinates the set is nearly a ball.
+    sizes = np.sqrt(np.diag(shape)[1:])
+    axes = (
+        np.linalg.cholesky(np.linalg.inv(shape[1:, 1:] / np.outer(sizes, sizes))) / sizes[:, None]
+    )
+    if least > critical:
+        from scipy.optimize import minimize
+
+        best = minimize(
+            lambda u: test(centre + axes @ u),
+            np.zeros(count),
+            method="Nelder-Mead",
+            options={"initial_simplex": np.eye(count + 1, count), "xatol": 0.02, "fatol": 0.02},
+        )
+        centre, least = centre + axes @ best.x, best.fun
+    if least > critical:
+        warn(
+            "The Anderson-Rubin test rejects every value, so its intervals are empty. That speaks "
+            "against the model or its instruments."
+        )
+        return bounds * np.nan
+    for name, axis, middle in zip(names, axes, centre):
+        unit = axis / np.linalg.norm(axis)
+        ends = [
+            _reach(
+                lambda u: critical - test(centre + axes @ u), sign * unit, (critical - least) ** 0.5
+            )
+            for sign in (-1, 1)
+        ]
+        bounds.loc[name] = middle + np.linalg.norm(axis) * np.array([-ends[0], ends[1]])
+    return bounds
+
+
+def _descend(test: AndersonRubin, start: Array, free: slice) -> tuple[Array, float, Array]:
+    """Return the point of least statistic among those that use only the ``free`` coordinates."""
+    value, shape, rest = test.near(start)
+    best = (start, value if free == slice(None) else np.inf, shape / (start @ rest @ start))
+    for _ in range(3):
+        point, sizes = np.zeros(len(start)), np.sqrt(np.diag(rest)[free])
+        scale = np.outer(sizes, sizes)
+        point[free] = (
+            linalg.eigh(shape[free, free] / scale, rest[free, free] / scale)[1][:, 0] / sizes
+        )
+        value, shape, rest = test.near(point)
+        if value >= best[1]:
+            break
+        best = (point, value, shape / (point @ rest @ point))
+    return best
+
+
+def _reach(slack: Callable[[Array], float], direction: Array, guess: float) -> float:
+    """Return how far the set where ``slack`` is positive extends along a unit vector."""
+    from scipy.optimize import brentq, minimize
+
+    inside, outside = 0.0, max(guess, 0.1)
+    while slack(outside * direction) > 0:
+        inside, outside = outside, 2 * outside
+        if outside > _FAR:
+            return np.inf
+    reach = brentq(lambda t: slack(t * direction), inside, outside, xtol=1e-6)
+    if len(direction) == 1:
+        return reach
+
+    def watched(point: Array) -> float:
+        nonlocal reach
+        value = slack(point)
+        reach = max(reach, point @ direction) if value > -1e-3 else reach
+        return value
+
+    # The farthest point lies off the ray wherever the set is not quite a ball.
+    minimize(
+        lambda point: -point @ direction,
+        reach * direction,
+        jac=lambda _: -direction,
+        method="SLSQP",
+        bounds=[(-2 * _FAR, 2 * _FAR)] * len(direction),
+        constraints={"type": "ineq", "fun": watched},
+        options={"ftol": 1e-4, "eps": 1e-4, "maxiter": 30},
+    )
+    return np.inf if reach > _FAR else reach

@@ -1,0 +1,69 @@
+"""The J test of one model against rivals with other matrices: Kelejian and Piras (2011)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..estimators.pooled import Pooled
+from ..estimators.two_stage import TwoStage
+from ..gmm.basis import independent, triangle
+from ..gmm.instruments import basis_of
+from ..inputs.rows.labels import locate
+from ..operators.matrices import Array, column_norms
+from .fitted import Fitted
+from .hypotheses import ChiSquareTest, quadratic_test
+from .instruments import by_two_stages
+
+
+def _rows_in(rival: Fitted, fitted: Fitted) -> Array:
+    """Return the rival's row for each of the model's."""
+    own, other = fitted.sample.roster, rival.sample.roster
+    readings = [np.arange(len(other.index))] if len(own.index) == len(other.index) else []
+    if (
+        readings
+        and other.index.is_unique
+        and ((found := locate(own.index, other.index)) >= 0).all()
+    ):
+        readings.insert(0, found)
+    for found in readings:
+        rows = np.argsort(other.rows)[found[own.rows]]
+        if np.array_equal(rival.y[rows], fitted.y):
+            return rows
+    raise InputError("A model and its rivals must be fitted to the same rows of the same y.")
+
+
+def nonnested_test(fitted: Fitted, rivals: Sequence[Fitted]) -> ChiSquareTest:
+    method, problem = by_two_stages(fitted, "nonnested_test")
+    exogenous, count = problem.exogenous, len(rivals)
+    if problem.groups is not None or problem.moving or isinstance(method, Pooled):
+        raise InputError("Among the panels, nonnested_test takes GM_Panel_HigherOrder.")
+    predictions, instruments = [], [fitted.parts.columns(fitted.design.instruments).array()]
+    for rival in rivals:
+        by_two_stages(rival, "nonnested_test")
+        rows = _rows_in(rival, fitted)
+        if rival.effect_names != fitted.effect_names:
+            raise InputError("A model and its rivals must have the same fixed effects.")
+        predictions.append((rival.plain.z @ rival.fit.delta)[rows])
+        instruments.append(rival.parts.columns(rival.design.instruments).array()[rows])
+    whole = np.column_stack((problem.z, *predictions))
+    if (
+        len(independent(triangle(problem.within(whole)), column_norms(whole), 1e-8))
+        < whole.shape[1]
+    ):
+        raise InputError(
+            "A rival predicts nothing that the model and the other rivals do not. It must differ "
+            "in its regressors or in the matrices that lag y or x. For a model that nests the "
+            "other use wald_test, and for other error matrices moran_test."
+        )
+    columns = np.hstack(instruments)
+    larger = replace(
+        problem,
+        z=np.column_stack((problem.z[:, :exogenous], *predictions, problem.z[:, exogenous:])),
+        instruments=basis_of(problem.within(columns), column_norms(columns), 1e-8)[0],
+    )
+    fit = (replace(method, sig2n_k=True) if isinstance(method, TwoStage) else method).fit(larger)
+    own = slice(exogenous, exogenous + count)
+    null = f"the rival{'s add' if count > 1 else ' adds'} nothing to the model"
+    return quadratic_test(fit.delta[own], fit.covariance[own, own], null)

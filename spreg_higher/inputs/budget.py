@@ -1,0 +1,59 @@
+"""The memory that a whole fit will need, estimated before anything is read."""
+
+import numpy as np
+
+from ..operators.resources import require_memory
+from .assembly import Specification
+from .sample import Given
+from .weights import members, size_of, split
+
+REMEDY = (
+    "Use fewer matrices, neighbours or regressors, lower w_lags, or use a machine with more memory."
+)
+
+
+def _shape(data: object) -> tuple[int, int]:
+    shape = getattr(data, "shape", None) or (len(data) if isinstance(data, list | tuple) else 0,)
+    return shape[0], int(np.prod(shape[1:]))
+
+
+def estimate(given: Given, spec: Specification) -> float:
+    """Return bytes. The factors were fitted to measured peaks, and err on the low side."""
+    units, periods = _shape(given.y)
+    rows = units * periods
+    x, yend, q = (
+        0 if v is None else _shape(v)[1] // max(periods, 1) for v in (given.x, given.yend, given.q)
+    )
+
+    def sizes(name: str) -> dict[int, tuple[int, int]]:
+        argument = given.weights.get(name)
+        items = [] if argument is None else split(argument)[0]
+        return {id(item): size_of(members(item)[0]) for item in items}
+
+    every = {key: size for name in given.weights for key, size in sizes(name).items()}
+    lags, errors, slx = sizes(spec.lag), sizes(spec.error) | sizes(spec.moving), sizes(spec.slx)
+    # An unbalanced panel's matrices have a row for each of its rows.
+    is_stacked = given.panel is not None and bool(given.panel.unbalanced)
+
+    def links(matrices: dict[int, tuple[int, int]], power: float = 1) -> float:
+        return sum(
+            (rows if is_stacked else n) * min((count / n) ** power, n)
+            for n, count in matrices.values()
+            if n
+        )
+
+    exogenous = 1 + x * (1 + spec.slx_lags * len(slx))
+    k = exogenous + yend + len(lags) * (1 + spec.space_time) + spec.time_lags
+    words = sum(len(lags) ** min(length, 8) for length in range(min(spec.w_lags, 64) + 1))
+    instruments = (exogenous + q) * words if k > exogenous else 0
+    is_whole = given.panel is not None or given.absorb is not None or not spec.needs_instruments
+    columns = 8 + x + yend + q + k * (1 + bool(errors or is_whole))
+    columns += instruments * 2 if is_whole else instruments / max(len(lags), 1)
+    quadratic = errors
+    if not spec.needs_instruments:
+        quadratic, columns = errors | lags, columns + 2 * k * (1 + len(errors))
+    return 8.0 * rows * columns + 12 * links(every) + 14 * links(quadratic, 1.3)
+
+
+def require_room(given: Given, spec: Specification) -> None:
+    require_memory(estimate(given, spec), "This fit", REMEDY)

@@ -1,0 +1,300 @@
+"""Evaluating a formula on the data that a model is fitted to."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError, listing
+from ...operators.matrices import Array
+from ..frames import factor_doubts, is_text, spelling_doubts, stray_cells
+from ..gaps import IMPUTE_HINT, empty_period_hint, impute_refusal
+from ..rows.labels import locate, match
+from ..tables import missing_error
+from .code import Code, Marked, Rewriter, freeze_summaries, functions, unknown_name
+from .parse import parse
+from .recipe import Piece, Recipe, add_lags, categories, complete_rows, kind_of, take
+from .scope import capture
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a formula's meaning depends on, apart from the data."""
+
+    scope: Mapping[str, Any]  # the caller's variables
+    missing: str = "raise"
+    is_panel: bool = False
+    keys: tuple[pd.Index, pd.Index] | None = None  # each row's unit and period
+    reserved: Collection[str] = ()  # columns that "." leaves out
+    has_lag: bool = False
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    frame: pd.DataFrame  # the user's
+    tables: dict[str, pd.DataFrame]  # y, x, and any yend and q; NaN in the rows left out
+    absorb: dict[str, pd.Series]
+    has_constant: bool
+    recipe: Recipe
+    unlagged: Array | None  # rows that lag() leaves empty
+    doubts: tuple[str, ...]
+
+
+def read_formula(formula: str, data: pd.DataFrame, setting: Setting) -> Evaluated:
+    return _Reading(data, setting).evaluate(formula)
+
+
+class _Reading:
+    def __init__(self, data: pd.DataFrame, setting: Setting) -> None:
+        self._data, self._setting, self._scope = data, setting, setting.scope
+        self._labels = {str(label): label for label in data.columns}
+        self._variables: dict[str, pd.Series] = {}
+        self._recipe = Recipe({})
+        self._doubts: list[str] = []
+
+    def _is_variable(self, name: str) -> bool:
+        """Find a column, or one of the caller's that then joins the frame and keeps to its rows."""
+        data = self._data
+        if name in self._variables:
+            return True
+        if name in self._labels:
+            column = data[self._labels[name]]
+            if column.ndim > 1:
+                raise InputError(
+                    f"The data have {column.shape[1]} columns named {name!r}. Rename one."
+                )
+        elif name in data.index.names and name not in self._scope:
+            column = data.index.get_level_values(name)
+        else:
+            column = self._scope.get(name)
+            if not isinstance(column, pd.Series | np.ndarray) or column.shape != (len(data),):
+                return False
+            if isinstance(column, pd.Series) and not column.index.equals(data.index):
+                column = column.iloc[match(column.index, data.index, "ids", (name, "data"))]
+            self._recipe.outside.append(name)
+        self._variables[name] = pd.Series(getattr(column, "array", column), name=name, copy=True)
+        return True
+
+    def _piece(self, expr: str, kind: str) -> Piece:
+        pieces = self._recipe.pieces
+        if expr in pieces:
+            return pieces[expr]
+        if kind == "lookup" and self._is_variable(expr):
+            code = Code("_v", {"_v": expr})
+        elif kind == "lookup" and (expr not in self._scope or not expr.isidentifier()):
+            raise unknown_name(expr, expr, self._labels, False)
+        else:
+            lift = self._lift_lag if self._setting.is_panel else None
+            code = Rewriter(expr, self._is_variable, self._scope, self._labels, lift).code
+            if (
+                not self._setting.is_panel
+                and "lag(" in f" {code.text}".replace("_lag(", "")
+                and "lag" not in self._scope
+            ):
+                self._doubts.append(
+                    f"In a cross-section, {expr!r} takes the row above, and is no spatial lag. "
+                    "For the neighbours' values, pass slx_lags=1."
+                )
+        pieces[expr] = Piece(expr, code, is_whole=expr.startswith("C("))
+        return pieces[expr]
+
+    def _lift_lag(self, inner: str, steps: int) -> str:
+        if self._setting.keys is None:
+            raise InputError("lag() needs each row's unit and period. Pass unit= and time=.")
+        name = f"lag({inner})" if steps == 1 else f"lag({inner}, {steps})"
+        self._piece(inner, "python")
+        self._recipe.lags[name] = inner, steps
+        return name
+
+    def evaluate(self, formula: str) -> Evaluated:
+        data, setting, recipe = self._data, self._setting, self._recipe
+        free = [
+            name
+            for (name, label) in self._labels.items()
+            if name not in setting.reserved
+            and getattr(data.dtypes[label], "name", "") != "geometry"
+        ]
+
+        def variables(expr: str, kind: str) -> list[str]:
+            return [] if kind == "literal" else recipe.sources([self._piece(expr, kind)])
+
+        parsed = parse(formula, free, variables)
+        recipe.terms, self._doubts = parsed.terms, [*self._doubts, *parsed.doubts]
+        for expr, kind in parsed.kinds.items():
+            variables(expr, kind)
+        for piece in recipe.pieces_of("absorb"):
+            piece.is_whole |= all(
+                piece.expr not in t for r, own in recipe.terms.items() if r != "absorb" for t in own
+            )
+        outside = dict.fromkeys(n for piece in recipe.pieces.values() for n in piece.code.outside)
+        names = {name: self._scope[name] for name in outside}
+        recipe.scope = {n: capture(v) for n, v in names.items() if v is not functions().get(n)}
+
+        frame, unlagged = pd.DataFrame(self._variables, pd.RangeIndex(len(data))), None
+        recipe.kinds = {name: kind_of(column) for name, column in self._variables.items()}
+        if recipe.lags:
+            assert setting.keys is not None
+            for inner, _ in recipe.lags.values():
+                piece = recipe.pieces[inner]
+                if all(name in frame for name in piece.variables):
+                    self._prepare(piece, take(frame, complete_rows(frame, [piece])), names)
+            recipe.keys = setting.keys
+            unlagged, doubts = add_lags(recipe, frame, *setting.keys, names)
+            self._doubts += doubts
+        recipe.data = frame
+        rows = self._usable_rows(frame, unlagged)
+
+        tables, absorb = {}, {}
+        parts = {id(own): take(frame, own) for own in rows.values()}
+        values: dict[int, dict[str, Any]] = {key: {} for key in parts}
+        for role in recipe.terms:
+            own = rows["y" if role == "y" else "x"]
+            part, found = parts[id(own)], values[id(own)]
+            for piece in recipe.pieces_of(role):
+                if piece.expr not in found:
+                    found[piece.expr] = self._first_value(piece, part, names, role, own)
+                elif role != "absorb":
+                    self._categorise(piece, found[piece.expr], len(part), role, own)
+            if role == "absorb":
+                absorb = {
+                    n: self._spread(pd.Series(v), own)
+                    for n, v in recipe.effects(found, len(part)).items()
+                }
+                continue
+            table = recipe.build(role, found, len(part))
+            if setting.missing != "drop" and (lacking := table.isna().to_numpy()).any():
+                shown = dict.fromkeys(recipe.term_of[n] for n in table.columns[lacking.any(axis=0)])
+                count = lacking.any(axis=1).sum()
+                raise missing_error(
+                    [f"{count:,} rows of {' + '.join(shown)!r}"], impute_refusal(setting.missing)
+                )
+            tables[role] = self._spread(table, own)
+        if tables["y"].shape[1] != 1:
+            raise _not_one_column(recipe.terms["y"][0][0])
+        has_constant = ("1",) in recipe.terms["x"]
+        return Evaluated(data, tables, absorb, has_constant, recipe, unlagged, tuple(self._doubts))
+
+    def _spread(self, values: Any, rows: Array) -> Any:
+        if len(rows) < len(self._data):
+            values = values.astype(object) if values.ndim == 1 else values
+            values = values.set_axis(rows).reindex(range(len(self._data)))
+        return values.set_axis(self._data.index)
+
+    def _usable_rows(self, frame: pd.DataFrame, unlagged: Array | None) -> dict[str, Array]:
+        """Find the gaps before any transform, since one would make all of ``center(x)`` missing."""
+        recipe, setting = self._recipe, self._setting
+        roles = [role for role in recipe.terms if role != "y" or setting.missing != "impute"]
+        required = list({name: 0 for piece in recipe.pieces_of(*roles) for name in piece.required})
+        gaps = frame[required].isna()
+        is_complete = ~gaps.any(axis=1).to_numpy()
+        gaps = gaps if unlagged is None else gaps[~unlagged]
+        if setting.missing != "drop" and gaps.any(axis=None):
+            found = {name: count for name, count in gaps.sum().items() if count}
+            hint = impute_refusal(setting.missing)
+            if set(found) <= set(recipe.sources(recipe.pieces_of("y"))) and setting.has_lag:
+                hint = IMPUTE_HINT
+            if setting.keys is not None:
+                time = setting.keys[1] if unlagged is None else setting.keys[1][~unlagged]
+                is_empty = gaps.any(axis=1).groupby(np.asarray(time), sort=False).all()
+                hint = empty_period_hint(is_empty.index[is_empty])
+            raise missing_error([f"{name!r} ({count:,})" for name, count in found.items()], hint)
+        if not is_complete.any():
+            empty = [repr(name) for name in required if frame[name].isna().all()]
+            raise InputError(
+                "No row has all the formula's variables."
+                + f" Wholly missing: {listing(empty)}." * bool(empty)
+            )
+        rows = np.flatnonzero(is_complete)
+        if setting.missing != "impute":
+            return {"y": rows, "x": rows}
+        return {"y": complete_rows(frame, recipe.pieces_of("y")), "x": rows}
+
+    def _prepare(self, piece: Piece, frame: pd.DataFrame, names: Mapping[str, Any]) -> None:
+        recipe = self._recipe
+        freeze_summaries(piece.code, lambda text: recipe.run(piece, frame, names, text))
+        if not self._setting.is_panel or piece.code.is_simple:
+            return
+        self._choose_numbers(piece, frame, names)
+        if not recipe.agrees(piece, frame, np.random.default_rng(0).permutation(len(frame)), names):
+            raise InputError(
+                f"{piece.expr!r} depends on the order of the rows, which in a panel would mix the "
+                "units. For a unit's own earlier value write lag(x) or lag(x, k), and for a "
+                "difference I(x - lag(x)). Make anything else a column of the data."
+            )
+
+    def _choose_numbers(self, piece: Piece, frame: pd.DataFrame, names: Mapping[str, Any]) -> Any:
+        """Evaluate in floats, unless the piece makes categories or needs integers."""
+        recipe = self._recipe
+        if piece.is_whole or not any(
+            recipe.kinds.get(n) in ("int", "bool") for n in piece.variables
+        ):
+            return recipe.value(piece, frame, names, "the data")
+        try:
+            value = recipe.value(piece, frame, names, "the data")
+            if not _is_categorical(value):
+                return value
+        except InputError:
+            pass
+        piece.is_whole = True
+        return recipe.value(piece, frame, names, "the data")
+
+    def _first_value(
+        self, piece: Piece, frame: pd.DataFrame, names: Mapping[str, Any], role: str, rows: Array
+    ) -> Any:
+        self._prepare(piece, frame, names)
+        value = self._choose_numbers(piece, frame, names)
+        if role != "absorb":
+            self._categorise(piece, value, len(frame), role, rows)
+        return value
+
+    def _categorise(self, piece: Piece, value: Any, length: int, role: str, rows: Array) -> None:
+        """Fix a piece's levels if it makes categories, and check that it was meant to."""
+        if not _is_categorical(value):
+            if getattr(getattr(value, "dtype", None), "name", "") == "geometry":
+                raise InputError(f"{piece.expr!r} holds geometries, not numbers.")
+            return
+        marked = value if isinstance(value, Marked) else None
+        labels = categories(marked.values if marked else value, piece.expr, length)
+        column = pd.Series(labels.array, self._data.index[rows])
+        if role == "y":
+            error = stray_cells(column, f"Column {piece.expr!r}") if is_text(column) else None
+            raise error or _not_one_column(piece.expr)
+        if piece.levels is not None:
+            return
+        if marked is None and is_text(column):
+            self._doubts += factor_doubts(column, piece.expr)
+        seen = pd.Categorical(labels).remove_unused_categories().categories
+        if marked is not None and marked.levels is not None:
+            given = pd.Index(list(marked.levels))
+            if len(extra := seen[locate(seen, given) < 0]):
+                raise InputError(
+                    f"{piece.expr!r} leaves out {listing(map(repr, extra))}, which the data have."
+                )
+            seen = given[locate(given, seen) >= 0]
+        if len(seen) < 2 and ("1",) in self._recipe.terms[role]:
+            self._doubts.append(f"{piece.expr!r} has a single level, so it adds no column.")
+        if len(seen) > 50 and 2 * len(seen) > length:
+            raise InputError(
+                f"{piece.expr!r} has {len(seen):,} levels in {length:,} rows, so it is a name or a "
+                "measurement and no category. Leave it out, or absorb it after '|'."
+            )
+        piece.levels = seen
+        self._doubts += spelling_doubts(seen, repr(piece.expr))
+
+
+def _is_categorical(value: Any) -> bool:
+    if isinstance(value, Marked | pd.Categorical):
+        return True
+    if hasattr(value, "__formulaic_metadata__") or np.ndim(value) != 1:
+        return False
+    column = pd.Series(value)
+    return column.dtype == "category" or is_text(column)
+
+
+def _not_one_column(expr: str) -> InputError:
+    return InputError(
+        f"The left of a formula must be one numeric column; got {expr!r}. If it holds numbers as "
+        "text, convert it with pandas.to_numeric."
+    )

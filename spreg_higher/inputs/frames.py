@@ -1,0 +1,127 @@
+"""Frames of other libraries, and columns of text that were meant as numbers."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing
+
+# A number as spreadsheets and people write it: with separators, a sign, a currency or a percent.
+_NUMBER = re.compile(
+    r"['(]?[-+\u2212\u2013]?\s?[$\u20ac\u00a3\u00a5]?\s?[-+\u2212]?"
+    r"(?:\d{1,3}(?:[,.'\u2019\s]\d{3})+|\d*)(?:[.,]\d+|\.)?(?<=[\d.])"
+    r"(?:[eEdD][-+]?\d+)?\s?[%$\u20ac\u00a3)-]?"
+)
+
+
+def as_pandas(data: Any) -> Any:
+    """Convert a Polars frame or series, without needing pyarrow. Anything else is returned."""
+    if type(data).__module__.split(".")[0] != "polars":
+        return data
+    if hasattr(data, "collect"):
+        raise InputError("A Polars LazyFrame has no values yet. Call .collect() on it first.")
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
+    values = data.to_numpy()
+    if type(data.dtype).__name__ == "Enum":
+        values = pd.Categorical(values, data.dtype.categories.to_list())
+    return pd.Series(values, name=data.name or None)
+
+
+def is_numbers(column: pd.Series) -> bool:
+    """Say whether a column holds real numbers or booleans, in any dtype."""
+    if column.dtype == object:
+        kinds = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
+        return pd.api.types.infer_dtype(column) in kinds
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column)
+
+
+def is_text(column: pd.Series) -> bool:
+    is_other = column.dtype.name in ("category", "geometry") or is_numbers(column)
+    return not is_other and (column.dtype == object or pd.api.types.is_string_dtype(column.dtype))
+
+
+def _text_numbers(column: pd.Series) -> tuple[pd.Series, np.ndarray, np.ndarray]:
+    """Return the count of each distinct cell, its value or NaN, and whether it looks a number."""
+    cells = column.dropna().astype(str).value_counts(sort=False)
+    texts = [cell.strip() for cell in cells.index]
+    values = pd.to_numeric(np.array(texts, dtype=object), errors="coerce").astype(float)
+    looks = [any(c.isdigit() for c in t) and _NUMBER.fullmatch(t) is not None for t in texts]
+    return cells, values, np.array(looks, bool) | np.isfinite(values)
+
+
+def stray_cells(column: pd.Series, subject: str, alternative: str = "") -> InputError | None:
+    """Return the error for a column of numbers that some cells have turned into text."""
+    cells, values, looks = _text_numbers(column)
+    is_blank = np.array([not cell.strip() for cell in cells.index], bool)
+    is_mostly = 2 * cells[looks].sum() > cells[~is_blank].sum() or 2 * looks.sum() > max(
+        len(cells), 20
+    )
+    if not is_mostly or not np.isnan(values).any():
+        return None
+    # Cells that are no numbers at all come first, since they are the fewer.
+    bad = [*cells.index[~looks], *cells.index[looks & np.isnan(values)]]
+    text = column.astype(str)
+    shown = (f"{cell!r} (row {text.index[(text == cell).argmax()]})" for cell in bad)
+    remedy = "Correct them, or make them missing with pandas.to_numeric(column, errors='coerce')"
+    if (looks & np.isnan(values)).any():
+        remedy = (
+            "Read the file with the right decimal= and thousands=, or remove the signs and "
+            "separators and use pandas.to_numeric"
+        )
+    return InputError(
+        f"{subject} holds numbers, but is text because of the cells "
+        f"{listing(shown, len(bad), most=4)}. {remedy}.{alternative}"
+    )
+
+
+def require_numbers(column: pd.Series, subject: str) -> None:
+    if column.dtype.name == "geometry":
+        raise InputError(f"{subject} holds geometries. Select the numeric columns only.")
+    if is_numbers(column):
+        return
+    if is_text(column) and (error := stray_cells(column, subject)) is not None:
+        raise error
+    example = next(iter(column.dropna()), None)
+    raise InputError(
+        f"{subject} is not numeric (dtype {column.dtype}, such as {example!r:.40}). Convert it "
+        "with pandas.to_numeric, or make dummies with pandas.get_dummies or C() in a formula."
+    )
+
+
+def factor_doubts(column: pd.Series, name: str) -> list[str]:
+    """Check a column of text that would become dummies without having been asked to."""
+    categories = f" If it holds categories, write C({name})."
+    if (error := stray_cells(column, f"Column {name!r}", categories)) is not None:
+        raise error
+    cells, values, _ = _text_numbers(column)
+    if np.isnan(values).any():
+        return []
+    widths = {len(cell.strip()) for cell in cells.index}
+    has_decimals = bool((values % 1 != 0).any())
+    remedy = f"If it is a measurement, convert it with pandas.to_numeric.{categories}"
+    if has_decimals and len(cells) > 20:
+        raise InputError(f"Column {name!r} holds decimal numbers as text. {remedy}")
+    is_padded = any(re.match(r"0\d", cell.strip()) for cell in cells.index)
+    is_code = is_padded or (len(widths) == 1 and max(widths) > 3 and 2 * len(cells) < len(column))
+    doubt = f"Column {name!r} holds numbers as text, and became {len(cells):,} categories. {remedy}"
+    return [doubt] * (has_decimals or (len(cells) > 10 and not is_code))
+
+
+def spelling_doubts(levels: Any, name: str) -> list[str]:
+    """Find levels that differ only in spaces or case, or that are blank."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels if len(levels) <= 10**5 and pd.Index(levels).dtype.kind == "O" else ():
+        if isinstance(level, str):
+            spellings.setdefault("".join(level.split()).casefold(), []).append(level)
+    twins = [" and ".join(map(repr, found)) for found in spellings.values() if len(found) > 1]
+    doubts = [
+        f"Levels of {name} differ only in spaces or case, and were kept apart: "
+        f"{listing(twins, most=3)}. To merge them, use column.str.split().str.join(' ').str.lower()."
+    ] * bool(twins)
+    return doubts + [
+        f"{name} has blank cells, which became a level of their own. If they are missing, use "
+        "column.mask(column.str.strip() == '')."
+    ] * ("" in spellings)

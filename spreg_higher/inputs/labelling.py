@@ -1,0 +1,92 @@
+"""Columns of labels: absorbed effects, clusters and groups."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..operators.matrices import Array
+from ..operators.rows import Grouping
+from .frames import as_pandas, spelling_doubts
+from .rows.layout import Rows, per_row
+
+
+@dataclass(frozen=True)
+class Factor:
+    name: str
+    codes: Array
+    labels: pd.Index
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        return Grouping(self.codes)
+
+    def doubts(self) -> list[str]:
+        return spelling_doubts(self.labels, repr(self.name))
+
+
+def split_factors(given: Any, role: str) -> dict[str, Any]:
+    """Return the columns of an argument that is one column of labels or several, by name."""
+    given = as_pandas(given)
+    if given is None:
+        return {}
+    if isinstance(given, pd.DataFrame | Mapping):
+        return {str(name): column for name, column in given.items()}
+    if isinstance(given, np.ndarray) and given.ndim == 2:
+        given = list(given.T)
+    is_several = isinstance(given, list | tuple) and all(
+        pd.api.types.is_list_like(item) and not isinstance(item, tuple) for item in given[:1]
+    )
+    columns = [as_pandas(column) for column in given] if is_several else [given]
+    names = [getattr(column, "name", None) for column in columns]
+    if None in names or len(set(names)) < len(names):
+        names = [role if len(columns) == 1 else f"{role}_{i + 1}" for i in range(len(columns))]
+    return dict(zip(map(str, names), columns))
+
+
+def read_factors(given: Any, role: str, rows: Rows, length: int) -> dict[str, pd.Index]:
+    """Read labels for ``length`` rows, which in wide form are each unit's, period after period."""
+    result = {}
+    for name, column in split_factors(given, role).items():
+        if (
+            isinstance(column, list | tuple)
+            and len(column) < rows.length
+            and all(isinstance(c, str) for c in column)
+        ):
+            column = str(column)  # names of columns, which ``per_row`` explains
+        if length > rows.length and not isinstance(column, str) and len(column) == length:
+            result[name] = per_row(column, role, None, length, may_lack=True)
+        else:
+            labels = per_row(column, role, rows.index, rows.length, may_lack=True)
+            result[name] = (
+                labels[np.arange(length) % rows.length] if length > rows.length else labels
+            )
+    return result
+
+
+def code_factor(name: str, labels: pd.Index) -> Factor:
+    try:
+        codes, found = pd.factorize(labels, sort=True)
+    except TypeError:  # labels of types that cannot be compared
+        codes, found = pd.factorize(labels)
+    found = pd.Index(np.asarray(found)) if found.dtype == "category" else found
+    return Factor(name, codes, found)
+
+
+def code_groups(labels: pd.Index) -> Factor:
+    groups = code_factor("groups", labels)
+    if len(groups.labels) == 1:
+        raise InputError(
+            "All units are in a single group, whose effect cannot be told from the constant. "
+            "Pass groups=None."
+        )
+    if len(groups.labels) == len(labels):
+        raise InputError(
+            "Every group has size one, so group effects cannot be told from unit effects. Pass "
+            "groups=None, or coarser groups."
+        )
+    return groups

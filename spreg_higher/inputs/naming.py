@@ -1,0 +1,40 @@
+"""Finding columns and parameters by what the user typed."""
+
+import re
+from collections.abc import Sequence
+
+
+def squash(text: str) -> str:
+    """Remove what formulaic tidies away when it names a column."""
+    return re.sub(r"[\s`{}]", "", str(text)).replace('"', "'")
+
+
+def factors(term: str) -> list[str]:
+    """Split an interaction at the colons that stand outside brackets."""
+    return re.split(r":(?![^(\[]*[)\]])", term)
+
+
+def _factors(term: str) -> list[str]:
+    return sorted(factors(squash(term)))
+
+
+def term_of(name: str) -> str:
+    """Guess a column's term from its name, where no formula was kept."""
+    return re.sub(r"\[[^\[\]]*\](?=:|$)", "", name)
+
+
+def short_names(term: str) -> list[str]:
+    """Return the bare variable of a term such as C(kind), by which it may be called too."""
+    found = re.fullmatch(r"C\(`?([^,()`]+)`?(,.*)?\)", term)
+    return [found[1], f"C({found[1]})"] if found else []
+
+
+def find(text: str, names: Sequence[str], terms: Sequence[str]) -> list[int]:
+    """Return the places of the one name, or else of the whole term, that ``text`` spells."""
+    if text in names:
+        return [list(names).index(text)]
+    wanted = _factors(text)
+    for labels in ([[name] for name in names], [[term] for term in terms], map(short_names, terms)):
+        if found := [i for i, own in enumerate(labels) if wanted in map(_factors, own)]:
+            return found
+    return []

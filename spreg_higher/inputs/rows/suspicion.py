@@ -1,0 +1,249 @@
+"""Signs that rows matched by position are in another order than the weights."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...operators.matrices import Array, Matrix, entry_rows, inner, is_dense, spaced_rows
+from .labels import canonical, counts, is_identity
+
+_CONFIRM = 'or pass align="position" if the order is right.'
+
+
+@dataclass(frozen=True)
+class Clues:
+    """What the user gave, apart from the index."""
+
+    variables: list[Array]  # y, and then x
+    frame: pd.DataFrame | None = None
+
+
+def id_columns(frame: pd.DataFrame | None, ids: pd.Index) -> Iterator[tuple[Any, Array]]:
+    """Yield each column that holds exactly these ids, with the row of each id."""
+    known = None
+    for name, column in () if frame is None or len(frame) != len(ids) else frame.items():
+        head = column.iloc[:32]
+        if column.dtype.kind not in "iufO" or column.dtype.name == "geometry" or head.hasnans:
+            continue
+        if column.dtype.kind == "f" and (head % 1 != 0).any() and ids.dtype.kind != "f":
+            continue
+        known = canonical(ids) if known is None else known
+        try:
+            if not head.is_unique or (known.get_indexer(canonical(pd.Index(head))) < 0).any():
+                continue
+        except TypeError:  # lists and the like
+            continue
+        places = known.get_indexer(canonical(pd.Index(column)))
+        if places.min() >= 0 and np.bincount(places).max() == 1:
+            yield name, np.argsort(places)
+
+
+class _Witness:
+    """Neighbours resemble each other in the right order, and not in a wrong one."""
+
+    def __init__(self, clues: Clues, rows: Array, matrices: list[Matrix]) -> None:
+        self._clues, self._rows, self._matrices = clues, rows, matrices
+
+    def scores(self, order: Array | slice = slice(None)) -> Iterator[float]:
+        """Yield Moran's z for each variable and matrix."""
+        rows = self._rows[order]
+        for column in (c for table in self._clues.variables for c in table.T[:8]):
+            values = np.where(rows >= 0, column[rows], np.nan)
+            seen = np.isfinite(values)
+            means = np.where(seen, values, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+            values = np.where(seen, values - means, 0)
+            overlaps = np.sum((values.T @ values / len(values)) ** 2)
+            for matrix in self._matrices:
+                spread = np.sqrt(2 * inner(matrix, matrix) * overlaps)
+                yield abs(np.vdot(values, matrix @ values)) / spread if spread else 0.0
+
+    @cached_property
+    def present(self) -> float:
+        return max(self.scores(), default=0.0)
+
+    def prefers(self, order: Array) -> int:
+        """Return 1 if that order of the units is clearly better, -1 if clearly worse, else 0."""
+        own, other = self.present, max(self.scores(order), default=0.0)
+        return int(other > max(1.5 * own, own + 3)) - int(own > max(1.5 * other, other + 2))
+
+
+def order_doubts(
+    rows: Array,
+    labels: pd.Index | None,
+    index: pd.Index | None,
+    ids: pd.Index | None,
+    matrices: list[Matrix],
+    clues: Clues,
+) -> list[str]:
+    """Judge ``rows``, which has a line for each unit of the weights and was not matched by id.
+
+    ``labels`` are the data's names for those units, and ``ids`` the weights'.
+    """
+    if not matrices:
+        return []
+    witness, first = _Witness(clues, rows, matrices), rows.max(axis=1)
+    is_panel, has_ids = rows.shape[1] > 1, not counts(ids)
+    start = "The rows were matched to the weights by position, but"
+    keep = (
+        "Build the weights from a frame indexed by the units' ids"
+        if is_panel
+        else "Pass ids= with weights that have the same ids"
+    )
+    if has_ids and not is_panel and ids is not None:
+        found = dict(id_columns(clues.frame, ids))
+        if any(map(is_identity, found.values())):
+            return []
+        for name, order in sorted(found.items(), key=lambda item: -max(witness.scores(item[1]))):
+            if witness.prefers(order) >= 0:
+                return [
+                    f"{start} column {name!r} holds the weights' ids in another order. Pass "
+                    f"ids={name!r} with a formula or ids=data[{name!r}] without, {_CONFIRM}"
+                ]
+    if index is not None and _is_row_number(index) and not index.is_monotonic_increasing:
+        order = np.argsort(index.to_numpy()[first], kind="stable")
+        if not is_identity(order) and witness.prefers(order) >= 0:
+            return [
+                f"{start} their index is out of order, as after a sort or a shuffle. If the "
+                f"weights were built before that, fit data.sort_index(). {keep}, {_CONFIRM}"
+            ]
+    if has_ids and ids is not None and not is_panel:
+        # Merging and grouping leave a frame sorted by its key.
+        for key in (canonical(ids), ids.astype(str)):
+            if not key.is_monotonic_increasing and witness.prefers(np.argsort(np.argsort(key))) > 0:
+                return [
+                    f"{start} they seem to be sorted by id, and the weights are not. {keep}, {_CONFIRM}"
+                ]
+    elif not is_panel and clues.frame is not None:
+        for offset in (0, 1):
+            for name, order in id_columns(clues.frame, pd.RangeIndex(offset, len(rows) + offset)):
+                if not is_identity(order) and witness.prefers(order) > 0:
+                    return [
+                        f"{start} they fit the weights far better in the order of column {name!r}. "
+                        f"Fit data.sort_values({name!r}, ignore_index=True), or pass "
+                        'align="position" if the order is right.'
+                    ]
+    if _are_far_apart(clues.frame, first, matrices):
+        return [
+            f"{start} the shapes that the weights link are no nearer than any others. Build the "
+            'weights again from this frame, or pass align="position" if the order is right.'
+        ]
+    if _is_sorted_key(labels) and len(rows) >= 100 and not any(z > 2.5 for z in witness.scores()):
+        return [
+            f"{start} they are sorted by their labels, the weights have no ids, and no variable "
+            f"resembles its neighbours. {keep}, {_CONFIRM}"
+        ]
+    return []
+
+
+def _is_row_number(index: pd.Index) -> bool:
+    is_whole = index.nlevels == 1 and pd.api.types.is_integer_dtype(index)
+    return is_whole and (index.name is None or counts(index)) and index.is_unique
+
+
+def _is_sorted_key(labels: pd.Index | None) -> bool:
+    if labels is None or not labels.is_monotonic_increasing or counts(labels):
+        return False
+    if pd.api.types.is_integer_dtype(labels):  # 1..n or the remains of a count are no key
+        return bool(labels[-1] - labels[0] >= 2 * len(labels))
+    return True
+
+
+def _are_far_apart(frame: Any, rows: Array, matrices: list[Matrix]) -> bool:
+    column = getattr(frame, "active_geometry_name", None)
+    if (
+        column not in getattr(frame, "columns", ())
+        or len(rows) < 40
+        or any(map(is_dense, matrices))
+    ):
+        return False
+
+    def centres(units: Array) -> Array:
+        bounds = frame.geometry.array[rows[units]].bounds
+        return (bounds[:, :2] + bounds[:, 2:]) / 2
+
+    for matrix in matrices:
+        units = spaced_rows(len(rows), 256)
+        picked = matrix[units]
+        links = spaced_rows(max(picked.nnz, 1), 512)[: picked.nnz]
+        own, linked = centres(units[entry_rows(picked)[links]]), centres(picked.indices[links])
+        others = np.random.default_rng(0).permutation(linked)
+        near, usual = (np.linalg.norm(own - points, axis=1) for points in (linked, others))
+        if not np.isfinite(near).any() or not np.nanmedian(near) > 0.8 * np.nanmedian(usual):
+            return False
+    return True
+
+
+def stacking_doubts(units: int, index: pd.Index | None, clues: Clues) -> list[str]:
+    """Judge a panel without keys, whose rows are read period after period."""
+    remedy = 'Pass unit= and time=, or align="position" if the order is right.'
+    start = "The rows were read period after period, but"
+    length = len(clues.variables[0])
+    periods = length // units
+    for name, column in () if clues.frame is None else clues.frame.items():
+        if _names_runs(column, periods):
+            return [f"{start} they look sorted unit after unit, by column {name!r}. {remedy}"]
+    if _runs_by_unit(clues.variables, units):
+        return [f"{start} they look sorted unit after unit. {remedy}"]
+    if index is None or index.is_monotonic_increasing or not pd.api.types.is_integer_dtype(index):
+        return []
+    # Stacking a panel leaves its old row numbers in a regular pattern, and a shuffle in none.
+    numbers = index.to_numpy()
+    steps = np.diff(numbers.reshape(-1, units), axis=0)
+    if (np.diff(numbers.reshape(units, -1), axis=1) == units).all() and periods != units:
+        return [f"{start} their index looks sorted unit after unit. {remedy}"]
+    return [f"{start} their index looks shuffled. {remedy}"] * bool(
+        (steps != steps[:, :1]).mean() > 0.5
+    )
+
+
+def _names_runs(column: pd.Series, periods: int) -> bool:
+    """Say whether a column has one value of its own in each run of so many rows."""
+    if column.dtype.name == "geometry":
+        return False
+    try:
+        if column.iloc[:periods].nunique() != 1:
+            return False
+        codes = pd.factorize(column)[0].reshape(-1, periods)
+    except TypeError:
+        return False
+    return bool((codes == np.arange(len(codes))[:, None]).all())
+
+
+def _runs_by_unit(variables: list[Array], units: int) -> bool:
+    def persistence(panel: Array) -> float:
+        """The correlation between two rows of one unit."""
+        periods, total = panel.shape[1], panel.var()
+        return (periods * panel.mean(axis=1).var() / total - 1) / (periods - 1) if total else 0.0
+
+    def compare(column: Array, test: Callable[[Array, float, float], bool]) -> bool:
+        by_period = column.reshape(-1, units)
+        centred = by_period - by_period.mean(axis=1, keepdims=True)
+        runs = centred.reshape(units, -1)
+        return test(runs, persistence(runs), persistence(centred.T))
+
+    def has_seams(runs: Array, along: float, across: float) -> bool:
+        # Neighbouring rows of a map resemble each other too, but not in runs of exactly T.
+        if along < max(across, 0) + 0.15:
+            return False
+        seams, inside = np.abs(runs[1:, 0] - runs[:-1, -1]), np.abs(runs[1:, 1] - runs[1:, 0])
+        return bool(np.mean(seams > inside) > 0.54 + 2 / units**0.5)
+
+    def is_plain(runs: Array, along: float, across: float) -> bool:
+        return along > 0.7 and across < 0.5
+
+    y, regressors = variables[0][:, 0], variables[1].T[:20] if len(variables) > 1 else []
+    if compare(y, is_plain) and any(compare(column, is_plain) for column in regressors):
+        return True
+    if (
+        len(regressors)
+        and len(y) <= 10**5
+        and np.isfinite(y).all()
+        and np.isfinite(regressors).all()
+    ):
+        design = np.column_stack((np.ones(len(y)), *regressors))
+        y = y - design @ np.linalg.lstsq(design, y)[0]
+    return compare(y, has_seams)

@@ -1,0 +1,291 @@
+"""The two classes without an error process: the baseline, and the lags of y."""
+
+from functools import cached_property
+from typing import Any, Unpack
+
+import pandas as pd
+
+from ..errors import InputError
+from ..estimators.two_stage import TwoStage
+from ..gmm.basis import invert_triangle, triangle
+from ..gmm.least_squares import two_stage
+from ..inference import dependence
+from ..inference.hypotheses import ChiSquareTest
+from ..inputs.assembly import Specification
+from ..inputs.new_data import read_more_weights
+from ..inputs.options import Shared, flag, read_kernel, read_robust
+from ..inputs.sample import Given
+from ..operators.matrices import Array
+from ..report import text
+from ..report.spreg_bridge import normality_test
+from .base import Model
+from .fitting import fit_model, require_matrices
+from .signatures import with_shared_options
+
+_ROBUST = ("white", "cluster", "hac")
+
+
+class _LeastSquares(Model):
+    @property
+    def robust(self) -> str:
+        """The kind of standard errors."""
+        return self._fitted.spec.robust or "unadjusted"
+
+    @property
+    def name_gwk(self) -> str | None:
+        """Name of the kernel weights."""
+        return (self._fitted.options.name_gwk or "unknown") if self.robust == "hac" else None
+
+    @property
+    def sig2n(self) -> float:
+        """``utu / n``."""
+        return self.utu / self.n
+
+    @property
+    def sig2n_k(self) -> float:
+        """``utu`` over the degrees of freedom."""
+        return self.utu / self.df_resid
+
+
+@with_shared_options
+class OLS_HigherOrder(_LeastSquares):
+    """The baseline and the SLX model, by least squares; with ``yend``, by 2SLS.
+
+    With one matrix it is spreg's ``OLS``. Without ``yend`` its p-values and intervals are from
+    Student's t.
+
+    Parameters
+    ----------
+    y, x : Series, DataFrame or array
+        The dependent variable and the exogenous regressors.
+    w : weights, optional
+        The matrices that lag x, and that :meth:`lm_tests` tests.
+    slx_lags, slx_vars, yend, q, w_slx, absorb
+        As for :class:`GM_Combo_HigherOrder`.
+    robust, cluster, gwk, sig2n_k
+        As for :class:`GM_Lag_HigherOrder`.
+    **options
+
+    Examples
+    --------
+    >>> from spreg_higher import simulate
+    >>> d = simulate.sarar(simulate.circle(500, [2, 4]), lam=[0.4, 0.2], seed=0)
+    >>> OLS_HigherOrder(d.y, d.x, d.w, slx_lags=1, slx_vars=["x1"]).name_x
+    ['CONSTANT', 'x1', 'x2', 'W1_x1', 'W2_x1']
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        w: Any = None,
+        slx_lags: int = 0,
+        slx_vars: Any = "All",
+        *,
+        yend: Any = None,
+        q: Any = None,
+        w_slx: Any = None,
+        absorb: Any = None,
+        robust: str | None = None,
+        cluster: Any = None,
+        gwk: Any = None,
+        sig2n_k: bool = True,
+        **options: Unpack[Shared],
+    ) -> None:
+        kind = read_robust(robust, cluster, _ROBUST)
+        weights = {"w": w, "w_slx": w_slx, "gwk": read_kernel(kind, gwk)}
+        given = Given(y, x, weights, yend, q, absorb, cluster, needs_weights=False)
+        spec = Specification(slx_lags=slx_lags, slx_vars=slx_vars, robust=kind)
+        title = "ORDINARY LEAST SQUARES" if yend is None else "TWO STAGE LEAST SQUARES"
+        method = TwoStage(flag("sig2n_k", sig2n_k))
+        self._fitted = fit_model(type(self), title, method, given, spec, options)
+
+    def lm_tests(self, w: Any = None) -> pd.DataFrame:
+        """Test for a lag of y and for correlated errors, with each matrix and with all together.
+
+        The tests allow for absorbed effects, and for unequal variances if the fit is robust.
+
+        Parameters
+        ----------
+        w : weights, optional
+            The matrices to test; the model's own by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``stat``, ``df`` and ``pvalue``, indexed by the matrix (or "jointly") and the test:
+            "lag", "error", each "robust" to the other being present, and "both".
+
+        Examples
+        --------
+        >>> from spreg_higher import simulate
+        >>> d = simulate.sarar(simulate.circle(500, [2, 4]), lam=[0.4, 0.2], seed=0)
+        >>> tests = OLS_HigherOrder(d.y, d.x, d.w).lm_tests()
+        >>> bool(tests.loc[("jointly", "robust error"), "pvalue"] < 0.01)
+        True
+        """
+        fitted = self._fitted
+        if self.kstar:
+            raise InputError("The LM tests are for OLS. After 2SLS, use moran_test.")
+        own = fitted.sample.weights.get("w") or fitted.weights("slx")
+        weights = own if w is None else read_more_weights(fitted.sample, w)
+        if not weights:
+            raise InputError("The model has no matrices to test. Pass them as w.")
+        with self._working():
+            return dependence.lm_tests(fitted, weights.matrices, weights.prefixes())
+
+    @property
+    def r2(self) -> float:
+        """The share of y's variance that is explained, with any fixed effects."""
+        return 1 - self.utu / (self.std_y**2 * (self.n - 1))
+
+    @property
+    def ar2(self) -> float:
+        """``r2``, adjusted for the degrees of freedom."""
+        return 1 - (1 - self.r2) * (self.n - 1) / self.df_resid
+
+    @property
+    def t_stat(self) -> list[tuple[float, float]]:
+        """A (t, p-value) pair for each of ``betas``."""
+        return self.z_stat
+
+    def _facts(self) -> dict[str, object]:
+        return {} if self.kstar else {"Adjusted R-squared": self.ar2, "Sigma-square": self.sig2}
+
+    def _tests(self) -> dict[str, ChiSquareTest]:
+        return super()._tests() | (
+            {} if self.kstar else {"Normality (Jarque-Bera)": normality_test(self)}
+        )
+
+    def _sections(self) -> str:
+        if self.kstar or not (self._fitted.options.spat_diag and self._diagnostics):
+            return ""
+        tests = self.lm_tests().iterrows()
+        found = {
+            f"{m}: {kind}": ChiSquareTest(t["stat"], int(t["df"]), "") for (m, kind), t in tests
+        }
+        return text.tests("LAGRANGE MULTIPLIER TESTS", found)
+
+
+@with_shared_options
+class GM_Lag_HigherOrder(_LeastSquares):
+    """Spatial lags, SARAR(R,0), by two-stage least squares.
+
+    See :ref:`method-sarar`. With one matrix it is spreg's ``GM_Lag``.
+
+    Parameters
+    ----------
+    y, x, yend, q, w, w_lags, lag_q, slx_lags, slx_vars, lag_constant, w_slx, absorb
+        As for :class:`GM_Combo_HigherOrder`.
+    robust : {None, "white", "cluster", "hac"}
+        Standard errors that allow unequal variances, and with the last two also correlation
+        within clusters or between near units.
+    cluster : Series or array, optional
+        A label for each row. It implies ``robust="cluster"``.
+    gwk : weights, optional
+        For "hac": a kernel with ones on its diagonal, as from ``weights.kernel``.
+    sig2n_k : bool
+        Divide the sum of squares by n - k instead of n.
+    **options
+
+    Examples
+    --------
+    >>> from spreg_higher import simulate
+    >>> d = simulate.sarar(simulate.circle(5000, [2, 4]), rho=[0.4, 0.2], seed=0)
+    >>> GM_Lag_HigherOrder(d.y, d.x, w=d.w, w_lags=2, robust="white").rho.round(1)
+    array([0.4, 0.2])
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        yend: Any = None,
+        q: Any = None,
+        w: Any = None,
+        w_lags: int = 1,
+        lag_q: bool = True,
+        slx_lags: int = 0,
+        slx_vars: Any = "All",
+        *,
+        w_slx: Any = None,
+        absorb: Any = None,
+        robust: str | None = None,
+        cluster: Any = None,
+        gwk: Any = None,
+        sig2n_k: bool = False,
+        lag_constant: bool = False,
+        spat_diag: bool = True,
+        spat_impacts: Any = "simple",
+        **options: Any,
+    ) -> None:
+        require_matrices(w=w)
+        kind = read_robust(robust, cluster, _ROBUST)
+        spec = Specification(
+            lag="w",
+            w_lags=w_lags,
+            slx_lags=slx_lags,
+            slx_vars=slx_vars,
+            lag_q=lag_q,
+            lag_constant=lag_constant,
+            robust=kind,
+            follows_spreg=True,
+        )
+        weights = {"w": w, "w_slx": w_slx, "gwk": read_kernel(kind, gwk)}
+        # As in spreg: HAC errors already allow the dependence that the tests look for.
+        keywords = {"spat_diag": kind != "hac" and spat_diag, "spat_impacts": spat_impacts}
+        self._fitted = fit_model(
+            type(self),
+            "SPATIAL TWO STAGE LEAST SQUARES",
+            TwoStage(flag("sig2n_k", sig2n_k)),
+            Given(y, x, weights, yend, q, absorb, cluster),
+            spec,
+            options | keywords,
+            may_impute=True,
+        )
+
+    @cached_property
+    def _diagnostics(self) -> dict[str, ChiSquareTest]:
+        tests = {"Anselin-Kelejian Test": dependence.anselin_kelejian(self._fitted)}
+        if (test := dependence.common_factor(self._fitted)) is not None:
+            tests["Common Factor Hypothesis Test"] = test
+        return tests
+
+    @property
+    def ak_test(self) -> tuple[float, float]:
+        """Statistic and p-value of the Anselin-Kelejian test, joint over the matrices."""
+        test = self._diagnostics["Anselin-Kelejian Test"]
+        return test.stat, test.pvalue
+
+    @property
+    def cfh_test(self) -> tuple[float, float] | None:
+        """Statistic and p-value of the common factor test, for a full Durbin model."""
+        test = self._diagnostics.get("Common Factor Hypothesis Test")
+        return None if test is None else (test.stat, test.pvalue)
+
+    @property
+    def htz(self) -> Array:
+        """H'Z."""
+        return self.h.T @ self.z
+
+    @property
+    def hthi(self) -> Array:
+        """The inverse of H'H."""
+        inverse = invert_triangle(triangle(self.h))
+        return inverse @ inverse.T
+
+    @property
+    def zthhthi(self) -> Array:
+        """Z'H times the inverse of H'H."""
+        return self.htz.T @ self.hthi
+
+    @property
+    def varb(self) -> Array:
+        """The classical covariance, over the error variance."""
+        problem = self._fitted.problem
+        return two_stage(*problem.demeaned, problem.instruments).bread
+
+    @property
+    def pfora1a2(self) -> Array:
+        """``n * zthhthi.T @ varb``."""
+        return self.n * self.zthhthi.T @ self.varb

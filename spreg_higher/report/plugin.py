@@ -1,0 +1,38 @@
+"""The attributes by which the maketables library reads a model."""
+
+from typing import Any
+
+import pandas as pd
+
+from ..inference.fitted import Fitted
+from . import describe
+from .columns import STATS, Column
+
+
+class Maketables:
+    """Lets a model stand in ``maketables.ETable`` beside those of other libraries."""
+
+    _fitted: Fitted
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self._fitted.table().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        return table.rename({"CONSTANT": "Intercept"}).rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return Column(self).stat("y")
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._fitted.effect_names) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        clusters = self._fitted.sample.clusters
+        kind = describe.standard_errors(self._fitted, is_brief=True)
+        return {"vcov_type": kind, "clustervar": clusters.name if clusters else None}
+
+    def __maketables_stat__(self, key: str) -> Any:
+        key = {"N": "n", "se_type": "se", "pseudo_r2": "r2"}.get(key, key)
+        return Column(self).stat(key) if key in STATS else None

@@ -1,0 +1,79 @@
+"""Which rows a table or a plot shows, and under what labels."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..errors import InputError, listing
+from ..inputs import naming
+
+
+def choose(
+    names: Sequence[str], terms: Sequence[str], prefixes: Sequence[str], keep: Any, drop: Any
+) -> list[str]:
+    """Return the names that are kept, in the order of ``keep``. A term brings its lags in space."""
+
+    def without_prefix(text: str) -> str:
+        return _split_prefix(text, prefixes)[1]
+
+    def find(option: str, wanted: Any) -> list[str]:
+        found = []
+        for item in (
+            [wanted] if isinstance(wanted, str) or not hasattr(wanted, "__iter__") else wanted
+        ):
+            places = naming.find(str(item), names, terms)
+            if len(places) != 1 or naming.squash(names[places[0]]) != naming.squash(item):
+                places += naming.find(
+                    str(item), [""] * len(names), list(map(without_prefix, terms))
+                )
+            if not places:
+                raise InputError(
+                    f"{option} has {item!r}, which is none of {listing(dict.fromkeys(terms), most=20)}."
+                )
+            found += [names[place] for place in places]
+        return list(dict.fromkeys(found))
+
+    dropped = set() if drop is None else set(find("drop", drop))
+    kept = [name for name in (names if keep is None else find("keep", keep)) if name not in dropped]
+    if not kept:
+        raise InputError("keep and drop leave no rows.")
+    return kept
+
+
+def _split_prefix(name: str, prefixes: Sequence[str]) -> tuple[str, str]:
+    prefix = next(
+        (p for p in sorted(prefixes, key=len, reverse=True) if name.startswith(f"{p}_")), ""
+    )
+    return prefix, name[len(prefix) + bool(prefix) :]
+
+
+class Labels:
+    """The user's labels. That of a variable also serves its lags, its levels and its products."""
+
+    def __init__(self, labels: Mapping[str, str] | None, prefixes: Sequence[str]) -> None:
+        if labels is not None and not isinstance(labels, Mapping):
+            raise InputError(
+                f"labels must be a dict of name to label; got {type(labels).__name__}."
+            )
+        self._labels = {naming.squash(name): str(label) for name, label in (labels or {}).items()}
+        self._prefixes = prefixes
+
+    def __call__(self, name: str) -> str:
+        return self._find(name) or name
+
+    def _find(self, name: str) -> str | None:
+        for text in (name, *naming.short_names(name)):
+            if naming.squash(text) in self._labels:
+                return self._labels[naming.squash(text)]
+        prefix, rest = _split_prefix(name, self._prefixes)
+        if prefix and (label := self._find(rest)):
+            return f"{self(prefix)} \xd7 {label}"
+        if (past := re.fullmatch(r"L(\d+)_(.+)", name, re.S)) and (label := self._find(past[2])):
+            return f"{label} (t\u2212{past[1]})"
+        if len(parts := naming.factors(name)) > 1 and any(map(self._find, parts)):
+            return " \xd7 ".join(map(self, parts))
+        if (level := re.fullmatch(r"(.+)\[(?:T\.)?([^\[\]]*)\]", name, re.S)) and (
+            label := self._find(level[1])
+        ):
+            return f"{label}: {level[2]}"
+        return None
