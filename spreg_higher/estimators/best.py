@@ -1,6 +1,6 @@
 """SARAR(R,S) by GMM with linear and quadratic moments: Lee (2007), and Lee and Liu (2010)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..gmm.basis import invert_triangle, orthonormal
 from ..gmm.covariance import Shocks, j_statistic, joint_covariance, optimal_root, sandwich
 from ..gmm.forms import Form, Forms, square_form, symmetric_form
 from ..gmm.least_squares import require_noise
-from ..gmm.minimise import Minimum, Space, minimise
+from ..gmm.minimise import Space, minimise
 from ..gmm.moments import JointMoments, Moments, symmetrise
 from ..gmm.projected import ProjectedForms
 from ..gmm.whitening import Whitening
@@ -19,13 +19,13 @@ from ..operators.matrices import Array, Matrix, distinct, product
 from ..operators.resources import thread_map
 from ..operators.stability import EDGE, Stability
 from ..progress import step
+from .confusion import allow_for_confusion
 from .innovations import corrected
 from .multipliers import Multipliers, dense_forms, is_small
 from .records import Fit, Problem, rank_notes
 
 _SETTLED = 0.1  # the best moments are rebuilt while their step moves rho and lambda by more
 _MOST_REBUILDS = 4
-_CLOSE = 3.84  # a second minimum within the 5% point of chi-square fits about as well
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,6 @@ class _Step:
     moments: JointMoments
     covariance: Array
     root: Array
-    rivals: tuple[Array, ...] = ()  # other minima that fit about as well
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
 
@@ -51,15 +50,19 @@ class Best:
     def fit(self, problem: Problem) -> Fit:
         model, is_best = _Model(problem, self.errors), self.method == "best"
         step("simple GMM")
-        # With an error process the start decides between rho and lambda, so it must be good.
-        optimal = self.method == "optimal" or (is_best and bool(problem.error))
-        result = model.fixed_moments(optimal, final=not is_best)
-        rivals = result.rivals
+        result = model.fixed_moments(self.method == "optimal", final=not is_best)
         if is_best:
             result = _settle(model, result)
 
         values, jacobian = result.moments(result.parameters)
         covariance = sandwich(result.covariance, jacobian, result.root)
+        notes, doubts = rank_notes(result.root) + result.notes, result.doubts
+        if problem.lag and problem.error and self.method != "simple":
+            starts = model.starts(result.parameters)
+            covariance, *remarks = allow_for_confusion(
+                result.moments, result.root, model.space, result.parameters, covariance, starts
+            )
+            notes, doubts = notes + remarks[0], doubts + remarks[1]
         estimates = model.offset + model.to_estimates @ result.parameters
         k = problem.z.shape[1]
         whiten = problem.whitening(estimates[k:])
@@ -74,8 +77,8 @@ class Best:
             if self.method != "simple"
             else None,
             heteroskedastic=self.errors == "het",
-            notes=rank_notes(result.root) + result.notes,
-            doubts=result.doubts + model.confusion(result.parameters, covariance, rivals),
+            notes=notes,
+            doubts=doubts,
         )
 
 
@@ -157,12 +160,12 @@ class _Model:
         shocks = residuals if self.errors == "het" else None
         return corrected(self.problem, forms, whiten.orthogonal, shocks, fewest=fewest)
 
-    def _minimise(self, moments: JointMoments, root: Array, starts: list[Array]) -> Minimum:
+    def _minimise(self, moments: JointMoments, root: Array, starts: list[Array]) -> Array:
         minimum = minimise(moments, root, self.space, starts)
         # Where the stable region holds no minimum, a lone rho is reported as it is.
-        return minimum if self.problem.error else replace(minimum, parameters=minimum.free)
+        return minimum.parameters if self.problem.error else minimum.free
 
-    def _starts(self, start: Array | None = None) -> list[Array]:
+    def starts(self, start: Array | None = None) -> list[Array]:
         """Return the fixed starts, and a given one both ways round."""
         if start is None:
             return self.space.starts()
@@ -239,15 +242,9 @@ class _Model:
             return joint_covariance(basis, forms, self._shocks(residuals), residuals)
 
         weights = optimal_root(covariance(start)) if root is None else root
-        minimum = self._minimise(moments, weights, self._starts(None if last is None else start))
-        rivals = [p for value, p in minimum.others if value < minimum.objective + _CLOSE]
-        return _Step(
-            minimum.parameters,
-            moments,
-            covariance(minimum.parameters) if final else np.zeros(0),
-            weights,
-            tuple(rivals) if root is None else (),
-        )
+        parameters = self._minimise(moments, weights, self.starts(None if last is None else start))
+        whole = covariance(parameters) if final else np.zeros(0)
+        return _Step(parameters, moments, whole, weights)
 
     def _filters(self, start: Array) -> list[Filter]:
         """Return S and B. Their inverses must exist, even from a wild start."""
@@ -305,36 +302,7 @@ class _Model:
 
         root = optimal_root(covariance(shocks))
         # These moments are the best only near their start, so with two processes they stay near.
-        starts = [start] if problem.error else self._starts(start)
-        parameters = self._minimise(moments, root, starts).parameters
+        starts = [start] if problem.error else self.starts(start)
+        parameters = self._minimise(moments, root, starts)
         shocks = self._shocks(columns @ moments.vector(parameters))
-        return _Step(parameters, moments, covariance(shocks), root, (), notes, doubts)
-
-    def confusion(
-        self, parameters: Array, covariance: Array, rivals: tuple[Array, ...]
-    ) -> tuple[str, ...]:
-        """Say so if rho and lambda could nearly trade places."""
-        problem, space = self.problem, self.space
-        if not (problem.lag and problem.error):
-            return ()
-        size = len(space.scales)
-        own = covariance[:size, :size] * np.outer(space.scales, space.scales)
-        errors = np.sqrt(np.diag(own))
-        correlations = (own / np.outer(errors, errors))[: self._lam.start, self._lam]
-        cause = ""
-        if not ((correlations > -0.9) | (errors[: self._lam.start, None] < 0.15)).all():
-            cause = "their estimates are imprecise and almost perfectly correlated"
-        for rival in rivals:
-            gaps = np.abs(rival - parameters)[:size] * space.scales
-            is_stable = all(p.is_within(rival[part], 1.0) for part, p in space.parts())
-            if is_stable and (gaps > np.maximum(3 * errors, 0.1)).any():
-                rho, lam = (
-                    ", ".join(f"{v:.2f}" for v in p)
-                    for p in np.split(rival[:size], [self._lam.start])
-                )
-                cause = f"a second minimum, at rho = {rho} and lambda = {lam}, fits about as well"
-        doubt = (
-            f"rho and lambda can hardly be told apart: {cause}. Add regressors that explain y, "
-            "give the errors other matrices with w_error, or keep only one of the two processes."
-        )
-        return (doubt,) * bool(cause)
+        return _Step(parameters, moments, covariance(shocks), root, notes, doubts)

@@ -49,7 +49,7 @@ class Space:
     @cached_property
     def scales(self) -> Array:
         """What frees each spatial coefficient from the units of its matrix."""
-        return np.concatenate([process.scales for process in self.processes])
+        return np.concatenate([[], *(process.scales for process in self.processes)])
 
     def distance(self, a: Array, b: Array) -> float:
         """Return how far apart the spatial coefficients of two points are."""

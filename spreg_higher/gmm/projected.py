@@ -76,7 +76,7 @@ class ProjectedForms:
         self._control = control if isinstance(forms, Forms) else None
         self.diagonals, self._is_panel = forms.diagonals, is_panel
         self._rows, width = len(noise.sizes), noise.width
-        is_small = width <= EXACT_UP_TO and width * self._rows <= 2**21
+        is_small = width <= EXACT_UP_TO and width * self._rows <= 2**19
         self._count = width if is_small else min(max(fewest, min(2**18 // self._rows, 64)), width)
         self.probes = self._count if self._count < width else 0
         self._tolerance = _ROUGH if self.probes else 1e-10

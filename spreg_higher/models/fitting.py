@@ -34,15 +34,12 @@ def holds_matrices(argument: Any) -> bool:
 
 def require_matrices(**arguments: Any) -> None:
     for name, argument in arguments.items():
-        if argument is None and name == "w":
+        if (name == "w" or argument is not None) and not holds_matrices(argument):
+            problem = "is required" if argument is None else "must hold at least one matrix"
             raise InputError(
-                "w is required: pass at least one weights matrix, alone or in a list or dict."
-            )
-        if argument is not None and not holds_matrices(argument):
-            raise InputError(
-                f"{name} must hold at least one matrix. Without lags of y use GM_Error_HigherOrder, "
-                "without an error process GM_Lag_HigherOrder, and without either OLS_HigherOrder. "
-                "For a panel, GM_Panel_HigherOrder takes w=[]."
+                f"{name} {problem}. GM_Error_HigherOrder has no lags of y, GM_Lag_HigherOrder no "
+                "error process, and OLS_HigherOrder needs no weights. For a panel, "
+                "GM_Panel_HigherOrder takes w=[]."
             )
 
 

@@ -35,12 +35,14 @@ def free_memory() -> float:
     """Return the bytes this process can still take, under any ulimit or container limit."""
     import psutil
 
-    limits = [psutil.virtual_memory().available, *_cgroup_room()]
+    process = psutil.Process()
+    own = process.memory_info()
+    private = own.rss - getattr(own, "shared", 0)
+    limits = [psutil.virtual_memory().available, *_cgroup_room(private)]
     if hasattr(psutil, "RLIMIT_AS"):
-        process = psutil.Process()
         cap = process.rlimit(psutil.RLIMIT_AS)[0]
         if cap != psutil.RLIM_INFINITY:
-            limits.append(cap - process.memory_info().vms)
+            limits.append(cap - own.vms)
     return max(min(limits), 0)
 
 
@@ -51,7 +53,7 @@ def _read(path: object) -> str:
         return ""
 
 
-def _cgroup_room() -> Iterator[int]:
+def _cgroup_room(own: int) -> Iterator[int]:
     """Yield the limit less what is in use, for this process's control group and those above it."""
     groups = {2: "/", 1: "/"}
     for line in _read("/proc/self/cgroup").splitlines():
@@ -64,7 +66,7 @@ def _cgroup_room() -> Iterator[int]:
             if (cap := _read(folder / limit)).isdigit():  # not absent, and not "max"
                 words = _read(folder / "memory.stat").split()
                 reclaimable = int(dict(zip(words[::2], words[1::2])).get(cached, 0))
-                yield int(cap) - max(int(_read(folder / usage) or 0) - reclaimable, 0)
+                yield int(cap) - max(int(_read(folder / usage) or 0) - reclaimable, own)
 
 
 @contextmanager
