@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..operators.matrices import Array, scale_rows
+from ..operators.matrices import Array, over_blocks, scale_rows
 from ..operators.rows import Grouping
 from .basis import independent, invert_triangle
 from .forms import Forms
@@ -39,12 +39,14 @@ class Shocks:
         result = np.zeros((size + diagonals.shape[1],) * 2)
         if np.ndim(self.variance):
             # In blocks, so that the weighted copy of a million-row basis is never whole.
-            for start in range(0, len(linear), 2**15):
-                rows = slice(start, start + 2**15)
-                block = linear[rows]
-                result[:size, :size] += (block.T * np.asarray(self.variance)[rows]) @ block
+            def part(rows: slice) -> Array:
+                return (linear[rows].T * np.asarray(self.variance)[rows]) @ linear[rows]
+
+            result[:size, :size] = sum(over_blocks(part, len(linear)))
         else:
             result[:size, :size] = self.variance * (linear.T @ linear)
+        if not (self.third or self.fourth):
+            return result
         result[:size, size:] = self.third * (linear.T @ diagonals)
         result[size:, :size] = result[:size, size:].T
         result[size:, size:] = self.fourth * (diagonals.T @ diagonals)

@@ -1,8 +1,7 @@
 """The symmetric matrices A of quadratic moments e'Ae."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -11,17 +10,24 @@ from scipy import sparse
 from ..operators.matrices import (
     Array,
     Matrix,
+    by_unit,
     entry_rows,
     hadamard,
     inner,
     is_dense,
     lag,
-    product,
+    narrow_product,
+    over_blocks,
+    require_product,
+    row_block,
     scale_rows,
+    stack_rows,
     transpose,
 )
 from ..operators.resources import thread_map
 from ..operators.rows import Grouping
+
+_KEEP_UP_TO = 2**19  # rows; for more, the products of the forms are not stored for a second use
 
 
 @dataclass(frozen=True)
@@ -31,17 +37,32 @@ class Form:
     upper: Matrix
     diagonal: Array
 
+    @property
+    def has_diagonal(self) -> bool:
+        return self.diagonal.strides[0] > 0
+
     def gram(self, left: Array, right: Array) -> Array:
         """Return ``left' A right``."""
         result = np.zeros((left.shape[1], right.shape[1]))
         if right is not left:
             return left.T @ self.image(right)
         if self.upper is not None:
-            half = left.T @ lag(self.upper, right)
+            half = self._half(left)
             result += half + half.T
-        if self.diagonal.any():
+        if self.has_diagonal:
             result += left.T @ scale_rows(right, self.diagonal)
         return result
+
+    def _half(self, values: Array) -> Array:
+        """Return ``values' U values`` for the upper part, without a temporary of full length."""
+        size = len(self.diagonal)
+        flat = by_unit(np.ascontiguousarray(values), size)
+
+        def part(rows: slice) -> Array:
+            lagged = (row_block(self.upper, rows) @ flat).reshape(-1, values.shape[1])
+            return flat[rows].reshape(lagged.shape).T @ lagged
+
+        return sum(over_blocks(part, size))
 
     def image(self, values: Array) -> Array:
         """Return ``A values``."""
@@ -49,7 +70,7 @@ class Form:
             return scale_rows(values, self.diagonal)
         result = lag(self.upper, values)
         result += lag(self.upper.T, values)
-        if self.diagonal.any():
+        if self.has_diagonal:
             result += scale_rows(values, self.diagonal)
         return result
 
@@ -67,45 +88,61 @@ class Form:
 
     def hollow(self) -> "Form":
         """Remove the diagonal: the moment has mean zero under any heteroskedasticity."""
-        return replace(self, diagonal=np.zeros_like(self.diagonal))
+        return replace(self, diagonal=np.broadcast_to(0.0, self.diagonal.shape))
 
     def centred(self) -> "Form":
         """Remove the trace: the moment has mean zero under equal variances."""
         return replace(self, diagonal=self.diagonal - self.diagonal.mean())
 
     def scaled(self, factor: float) -> "Form":
-        return Form(None if self.upper is None else self.upper * factor, self.diagonal * factor)
+        return Form(
+            None if self.upper is None else self.upper * factor, _lean(self.diagonal * factor)
+        )
 
 
-def _split(symmetric: Matrix, factor: float = 1.0) -> Form:
-    if is_dense(symmetric):
-        upper = np.triu(symmetric, 1)
-    else:
+def _by_blocks(block: Callable[[slice], Matrix], n: int, factor: float = 1.0) -> Form:
+    """Return a symmetric matrix from its blocks of rows, so that it is never held whole."""
+
+    def part(rows: slice) -> tuple[Matrix, Array]:
+        own = block(rows)
+        if is_dense(own):
+            return factor * np.triu(own, rows.start + 1), factor * own.diagonal(rows.start)
         # Several times as fast as scipy.sparse.triu, which goes through coordinates.
-        above = np.flatnonzero(symmetric.indices > entry_rows(symmetric))
-        starts = np.searchsorted(above, symmetric.indptr).astype(symmetric.indptr.dtype)
-        entries = (symmetric.data[above], symmetric.indices[above], starts)
-        upper = sparse.csr_array(entries, shape=symmetric.shape)
+        above = np.flatnonzero(own.indices > entry_rows(own) + np.int32(rows.start))
+        starts = np.searchsorted(above, own.indptr).astype(own.indptr.dtype)
+        upper = sparse.csr_array((own.data[above], own.indices[above], starts), shape=own.shape)
         upper.sort_indices()
-    if factor != 1:
-        upper *= factor
-    return Form(upper, factor * symmetric.diagonal())
+        if factor != 1:
+            upper.data *= factor
+        return upper, factor * own.diagonal(rows.start)
+
+    uppers, diagonals = zip(*over_blocks(part, n))
+    upper = np.vstack(uppers) if is_dense(uppers[0]) else stack_rows(list(uppers))
+    return Form(upper, _lean(np.concatenate(diagonals)))
 
 
-def symmetric_form(matrix: Matrix) -> Form:
+def _lean(diagonal: Array) -> Array:
+    """Let a diagonal of zeros take no memory."""
+    return diagonal if diagonal.any() else np.broadcast_to(0.0, diagonal.shape)
+
+
+def symmetric_form(matrix: Matrix, transposed: Matrix | None = None) -> Form:
     """Return (M + M') / 2."""
-    return _split(matrix + transpose(matrix), 0.5)
+    other = transpose(matrix) if transposed is None else transposed
+    return _by_blocks(lambda s: row_block(matrix, s) + row_block(other, s), matrix.shape[0], 0.5)
 
 
-def square_form(matrix: Matrix) -> Form:
+def square_form(matrix: Matrix, transposed: Matrix | None = None) -> Form:
     """Return M'M."""
-    return _split(product(transpose(matrix), matrix))
+    other = transpose(matrix) if transposed is None else transposed
+    require_product(other, matrix)
+    return _by_blocks(lambda rows: narrow_product(row_block(other, rows), matrix), matrix.shape[0])
 
 
 def error_forms(matrices: Sequence[Matrix]) -> list[Form]:
     """Return M'M and (M + M') / 2 for each matrix in turn."""
-    jobs = [(build, matrix) for matrix in matrices for build in (square_form, symmetric_form)]
-    return thread_map(lambda job: job[0](job[1]), jobs, matrices[0].shape[0])
+    pairs = zip(matrices, thread_map(transpose, matrices, matrices[0].shape[0]))
+    return [build(*pair) for pair in pairs for build in (square_form, symmetric_form)]
 
 
 def variance_forms(matrices: Sequence[Matrix], n: int) -> list[Form]:
@@ -118,7 +155,10 @@ class Forms:
 
     def __init__(self, forms: Sequence[Form]) -> None:
         self.forms = list(forms)
-        self.diagonals = np.column_stack([form.diagonal for form in forms])
+        self.diagonals = np.broadcast_to(0.0, (len(forms[0].diagonal), len(forms)))
+        if any(form.has_diagonal for form in forms):
+            self.diagonals = np.column_stack([form.diagonal for form in forms])
+        self._overlaps: dict[tuple[int, int, int], Matrix] = {}
         self._within: tuple[Grouping, Array] | None = None
 
     def __len__(self) -> int:
@@ -164,29 +204,26 @@ class Forms:
 
     def traces(self, variances: Array) -> Array:
         """Return tr(A S B S) for every pair, with S = diag(variances), as s'(A o B)s."""
-        weighted = self.diagonals * variances[:, None]
-        result = weighted.T @ weighted
-        for (i, j), overlap in self._overlaps.items():
-            if overlap is None:
-                lagged = np.einsum(
-                    "ij,ij,j->i", self.forms[i].upper, self.forms[j].upper, variances
-                )
-            else:
-                lagged = overlap @ variances
-            result[i, j] = result[j, i] = result[i, j] + 2 * (variances @ lagged)
-        return result
+        uppers = {i: form.upper for i, form in enumerate(self.forms) if form.upper is not None}
+        is_kept = len(variances) <= _KEEP_UP_TO
+        has_diagonals = self.diagonals.strides[0] > 0
 
-    @cached_property
-    def _overlaps(self) -> dict[tuple[int, int], Matrix | None]:
-        """The elementwise products; None for two dense forms, whose product is not stored."""
-        used = [i for i, form in enumerate(self.forms) if form.upper is not None]
-        pairs = list(combinations_with_replacement(used, 2))
+        def part(rows: slice) -> Array:
+            result, own = np.zeros((len(self),) * 2), variances[rows]
+            if has_diagonals:
+                weighted = self.diagonals[rows] * own[:, None]
+                result += weighted.T @ weighted
+            blocks = {i: row_block(upper, rows) for i, upper in uppers.items()}
+            for i, j in combinations_with_replacement(blocks, 2):
+                if is_dense(blocks[i]) and is_dense(blocks[j]):
+                    lagged = np.einsum("ij,ij,j->i", blocks[i], blocks[j], variances)
+                elif (overlap := self._overlaps.get((rows.start, i, j))) is not None:
+                    lagged = overlap @ variances
+                else:
+                    lagged = (overlap := hadamard(blocks[i], blocks[j])) @ variances
+                    if is_kept:
+                        self._overlaps[rows.start, i, j] = overlap
+                result[i, j] = result[j, i] = result[i, j] + 2 * (own @ lagged)
+            return result
 
-        def overlap(pair: tuple[int, int]) -> Matrix | None:
-            a, b = (self.forms[i].upper for i in pair)
-            if is_dense(a) and is_dense(b):
-                return None
-            # The product of two patterns keeps buffers for its worst case; a copy frees them.
-            return hadamard(a, a) if a is b else hadamard(a, b).copy()
-
-        return dict(zip(pairs, thread_map(overlap, pairs, len(self.diagonals))))
+        return sum(over_blocks(part, len(variances)))

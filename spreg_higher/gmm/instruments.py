@@ -18,6 +18,7 @@ from ..operators.matrices import (
     row_block,
     scale_rows,
 )
+from ..operators.resources import thread_map
 from ..operators.rows import Grouping
 from .basis import (
     TOLERANCE,
@@ -70,10 +71,21 @@ class Columns:
                     known[key] = np.ascontiguousarray(tables[table][:, _run(columns)])
             return known[key]
 
-        self._jobs = []
+        # One wide product for each outermost matrix is about twice as fast as several narrow ones.
+        outer = defaultdict(list)
         for (word, table), pairs in jobs.items():
             places, columns = zip(*pairs)
-            self._jobs.append((word[:1], inner(word[1:], table, columns), _run(places)))
+            outer[word[:1], len(word), table if len(word) < 2 else 0].append(
+                ((word[1:], table, columns), places)
+            )
+        joined: dict[tuple, Array] = {}
+        self._jobs = []
+        for (word, _, _), members in outer.items():
+            keys, places = zip(*members)
+            if keys not in joined:
+                parts = thread_map(lambda key: inner(*key), keys, self.n)
+                joined[keys] = parts[0] if len(parts) == 1 else _side_by_side(parts)
+            self._jobs.append((word, joined[keys], _run(sum(places, ()))))
         known.clear()  # the recursive function refers to itself, so it would outlive this call
 
     def block(self, rows: slice, out: Array | None = None) -> Array:
@@ -108,6 +120,14 @@ class Columns:
 def evaluate(terms: Sequence[Term], matrices: Sequence[Matrix], blocks: Sequence[Array]) -> Array:
     """Return one column for each term."""
     return Columns(terms, matrices, blocks).array()
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    result = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)))
+    over_blocks(
+        lambda rows: np.concatenate([part[rows] for part in parts], 1, result[rows]), len(result)
+    )
+    return result
 
 
 def _run(indices: Sequence[int]) -> slice | list[int]:
@@ -156,12 +176,11 @@ class Span:
         """Return its cross-products, with a weight for each row."""
 
         def part(block: Array, rows: slice) -> Array:
-            block = block @ self.transform
             if variances is not None:
-                block *= np.sqrt(variances[rows, None])
+                block = block * np.sqrt(variances[rows, None])
             return block.T @ block
 
-        return self._total(part)
+        return self.transform.T @ self._total(part) @ self.transform
 
     def sums(self, groups: Grouping, weights: Array) -> Array:
         """Return each group's sum of its rows times ``weights``."""

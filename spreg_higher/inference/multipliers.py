@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..operators.filter import Filter
-from ..operators.matrices import Array, Matrix, identity, inner, row_inner
+from ..operators.matrices import Array, Matrix, identity, inner, row_inner, threaded_product
 from ..operators.traces import Solve, Traces, inverse_traces
 
 Word = tuple[int, ...]  # a power of one of the matrices; () is the identity
@@ -37,7 +37,8 @@ class Multiplier:
 
     def apply(self, word: Word, values: Matrix, transposed: bool = False) -> Matrix:
         for index in word:  # a word repeats one matrix, so the order does not matter
-            values = (self.matrices[index].T if transposed else self.matrices[index]) @ values
+            matrix = self.matrices[index]
+            values = matrix.T @ values if transposed else threaded_product(matrix, values)
         return values
 
     def spread(self, values: Array, transposed: bool = False) -> Array:
@@ -61,8 +62,14 @@ class Multiplier:
         reduce = _reducer(by_unit)
 
         def statistic(block: Matrix, solve: Solve) -> Array:
-            solved = solve(block, transposed=True)
-            return np.array([reduce(block, self.apply(w, solved, True)) for w in self.words[1:]])
+            if by_unit:
+                solved = solve(block, transposed=True)
+                return np.array(
+                    [reduce(block, self.apply(w, solved, True)) for w in self.words[1:]]
+                )
+            # A trace needs no product with the last matrix, which would be the fullest.
+            solved = solve(block)
+            return np.array([reduce(self.apply(w, block, True), solved) for w in self.words[1:]])
 
         own = np.ones((1, self.size)) if by_unit else np.full((1, 1), float(self.size))
         if len(self.words) == 1:

@@ -1,6 +1,7 @@
 """The spatial filter I - sum c_r W_r."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -22,8 +23,11 @@ from .matrices import (
     lag,
     over_blocks,
     row_block,
+    transpose,
 )
+from .momentum import Momentum
 
+MOMENTUM_FROM = 50_000  # rows; below that its set-up costs more than it saves
 _FACTORISE_UP_TO = 300
 _SPLIT_FROM = 2**20  # entries; larger products go by blocks of rows, on threads and in cache
 
@@ -32,7 +36,7 @@ class Filter:
     """Apply and invert I - sum c_r W_r on rows, as ``lag`` does.
 
     ``direct`` asks for a factorisation at any size. Otherwise large systems are solved by
-    Krylov iteration to the relative residual ``tolerance``, because the fill-in of a
+    iteration to the relative residual ``tolerance``, because the fill-in of a
     factorisation is unbounded on graphs that are not maps.
     """
 
@@ -47,12 +51,20 @@ class Filter:
         self.matrices = tuple(matrices)
         self.coefficients = np.asarray(coefficients, dtype=float)
         self._direct = direct
-        self._tolerance = tolerance
+        self.tolerance = tolerance
+        self._momentum: dict[bool, Momentum] = {}
 
     @cached_property
     def spread(self) -> Matrix:
         """The matrix sum c_r W_r."""
         return combine(self.matrices, self.coefficients)
+
+    def rough(self, tolerance: float) -> "Filter":
+        """Return the same filter with another tolerance, sharing what was built for it."""
+        other = copy(self)
+        other._direct = False
+        other.tolerance = tolerance
+        return other
 
     def matrix(self, n: int) -> Matrix:
         """Return the filter itself as a matrix."""
@@ -123,6 +135,14 @@ class Filter:
 
     def _iterate(self, flat: Array, transposed: bool) -> Array | None:
         """Solve for all columns as one system; each is scaled so that all are equally exact."""
+        if len(flat) >= MOMENTUM_FROM and not is_dense(self.spread):
+            if transposed not in self._momentum:
+                self._momentum[transposed] = Momentum(
+                    transpose(self.spread) if transposed else self.spread
+                )
+            solution = self._momentum[transposed].solve(np.ascontiguousarray(flat), self.tolerance)
+            if solution is not None:
+                return solution
         norms = column_norms(flat)
         norms[norms == 0] = 1
         target = (flat / norms).ravel()
@@ -132,10 +152,10 @@ class Filter:
 
         system = LinearOperator((flat.size, flat.size), multiply, dtype=float)
         for method, steps in ((bicgstab, 1000), (lgmres, 100)):
-            solution, failed = method(system, target, rtol=self._tolerance, maxiter=steps)
+            solution, failed = method(system, target, rtol=self.tolerance, maxiter=steps)
             # BiCGSTAB judges itself by a recurrence that can drift from the true residual.
             residual = np.linalg.norm(system @ solution - target)
-            if not failed and residual <= 100 * self._tolerance * np.linalg.norm(target):
+            if not failed and residual <= 100 * self.tolerance * np.linalg.norm(target):
                 return solution.reshape(flat.shape) * norms
         return None
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
+from functools import wraps
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -98,6 +99,7 @@ def row_block(matrix: Matrix, rows: slice) -> Matrix:
     # Slicing would copy, and the constructor would copy and check.
     block, starts = copy(matrix), matrix.indptr[rows.start : rows.stop + 1]
     entries = slice(starts[0], starts[-1])
+    vars(block).pop("_facts", None)
     block.data, block.indices = matrix.data[entries], matrix.indices[entries]
     block.indptr, block._shape = starts - starts[0], (len(starts) - 1, matrix.shape[1])
     return block
@@ -110,8 +112,19 @@ def over_blocks(function: Callable[[slice], Any], n: int, size: int = BLOCK_ROWS
 
 def combine(matrices: Sequence[Matrix], coefficients: Iterable[float]) -> Matrix:
     """Return the sum of ``coefficients`` times ``matrices``."""
-    terms = (c * matrix for c, matrix in zip(coefficients, matrices, strict=True))
-    return sum(terms, next(terms))
+    pairs, n = list(zip(coefficients, matrices, strict=True)), matrices[0].shape[0]
+
+    def part(rows: slice) -> Matrix:
+        terms = (c * row_block(matrix, rows) for c, matrix in pairs)
+        return sum(terms, next(terms))
+
+    if len(pairs) == 1 or any(map(is_dense, matrices)):
+        return part(slice(0, n))
+    return stack_rows(over_blocks(part, n))
+
+
+def stack_rows(blocks: list[Matrix]) -> Matrix:
+    return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
 
 
 def hadamard(a: Matrix, b: Matrix) -> Matrix:
@@ -148,6 +161,21 @@ def column_inner(a: Matrix, b: Matrix) -> Array:
 
 def row_sums(matrix: Matrix) -> Array:
     return matrix @ np.ones(matrix.shape[1])
+
+
+def remembered(function: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:
+    """Keep a small fact about a sparse matrix for as long as it lives. Ours never change."""
+
+    @wraps(function)
+    def recall(matrix: Matrix) -> Any:
+        if is_dense(matrix):
+            return function(matrix)
+        facts = vars(matrix).setdefault("_facts", {})
+        if (key := function.__name__) not in facts:
+            facts[key] = function(matrix)
+        return facts[key]
+
+    return recall
 
 
 def neighbour_counts(matrix: Matrix) -> Array:
@@ -250,3 +278,26 @@ def threaded_product(matrix: Matrix, values: Matrix) -> Matrix:
 
     over_blocks(part, n, 2 * BLOCK_ROWS)
     return result
+
+
+def narrow_product(block: Matrix, matrix: Matrix) -> Matrix:
+    """Multiply a few rows by a matrix, using only the rows and columns of it that they reach.
+
+    scipy's product sets up work arrays as long as the matrix is wide, on every call.
+    """
+    if is_dense(block) or is_dense(matrix) or 8 * block.shape[0] > matrix.shape[1] or not block.nnz:
+        return block @ matrix
+    first, last = int(block.indices.min()), int(block.indices.max()) + 1
+    right = row_block(matrix, slice(first, last))
+    if 4 * (last - first) > matrix.shape[0] or not right.nnz:
+        return block @ matrix
+    start, stop = int(right.indices.min()), int(right.indices.max()) + 1
+    left = sparse.csr_array(
+        (block.data, block.indices - first, block.indptr), (block.shape[0], last - first)
+    )
+    result = left @ sparse.csr_array(
+        (right.data, right.indices - start, right.indptr), (last - first, stop - start)
+    )
+    return sparse.csr_array(
+        (result.data, result.indices + start, result.indptr), (block.shape[0], matrix.shape[1])
+    )

@@ -53,7 +53,7 @@ def _read(path: object) -> str:
         return ""
 
 
-def _cgroup_room(own: int) -> Iterator[int]:
+def _cgroup_room(least: int) -> Iterator[int]:
     """Yield the limit less what is in use, for this process's control group and those above it."""
     groups = {2: "/", 1: "/"}
     for line in _read("/proc/self/cgroup").splitlines():
@@ -66,7 +66,7 @@ def _cgroup_room(own: int) -> Iterator[int]:
             if (cap := _read(folder / limit)).isdigit():  # not absent, and not "max"
                 words = _read(folder / "memory.stat").split()
                 reclaimable = int(dict(zip(words[::2], words[1::2])).get(cached, 0))
-                yield int(cap) - max(int(_read(folder / usage) or 0) - reclaimable, own)
+                yield int(cap) - max(int(_read(folder / usage) or 0) - reclaimable, least)
 
 
 @contextmanager

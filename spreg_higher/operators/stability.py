@@ -6,9 +6,17 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import ArpackError, eigs
 
-from .matrices import Array, Matrix, combine, dense, row_sums
+from .matrices import Array, Matrix, combine, dense, is_dense, remembered, row_sums
 
 EDGE = 0.99  # spreg's bound: the radius at which a search stops and a warning starts
+
+
+@remembered
+def _sizes(matrix: Matrix) -> tuple[float, float]:
+    """Return the largest absolute row sum, and the mean of those that are not zero."""
+    is_signed = (matrix if is_dense(matrix) else matrix.data).min(initial=0) < 0
+    sums = row_sums(abs(matrix) if is_signed else matrix)
+    return sums.max(), sums.sum() / max(np.count_nonzero(sums), 1)
 
 
 class Stability:
@@ -22,10 +30,10 @@ class Stability:
         #: The radius at which a search that would leave the region stops, and the largest at
         #: which a minimum is accepted. An explicit ``edge`` is both.
         self.edge, self.limit = edge or EDGE, edge or 0.9999
-        sums = [row_sums(abs(matrix)) for matrix in matrices]
-        self._norms = np.array([s.max() for s in sums])
+        sizes = np.reshape([_sizes(matrix) for matrix in matrices], (-1, 2))
+        self._norms = sizes[:, 0]
         #: Typical row sums, so that coefficient times scale does not depend on the weights' units.
-        self.scales = np.array([s[s > 0].mean() for s in sums])
+        self.scales = sizes[:, 1]
 
     def __len__(self) -> int:
         return len(self.matrices)

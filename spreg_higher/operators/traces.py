@@ -20,7 +20,7 @@ from scipy import sparse
 
 from ..progress import step
 from .filter import Filter
-from .matrices import Array, Matrix, dense, is_dense, spaced_rows, transpose
+from .matrices import Array, Matrix, dense, is_dense, spaced_rows, threaded_product, transpose
 from .resources import thread_map
 
 EXACT_UP_TO = 2000
@@ -84,7 +84,7 @@ def inverse_traces(spatial: Filter, statistic: Statistic, tolerance: float | Non
     if n <= EXACT_UP_TO or is_dense(spatial.spread):
         exact = Filter([dense(spatial.spread)], [1.0], direct=True)
         return Traces(_total(statistic(block, exact.solve) for block in sign_probes(n, n)))
-    solve = Filter([spatial.spread], [1.0], tolerance=1e-6).solve
+    solve = spatial.rough(1e-6 if tolerance else 1e-4).solve
     if tolerance is None:
         count = max(2, 2**20 // n)
         return Traces(_total(statistic(block, solve) for block in sign_probes(n, count)), count)
@@ -120,7 +120,9 @@ class _Polynomial:
         spread = self._transposed if transposed else self._spread
         total = self._coefficients[-1] * values
         for coefficient in self._coefficients[-2::-1]:
-            total = spread @ total + coefficient * values
+            total = (
+                threaded_product(spread, total) if is_dense(total) else spread @ total
+            ) + coefficient * values
         return total
 
     def exact(self, statistic: Statistic) -> Array:
@@ -142,12 +144,13 @@ def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[_Polynomial,
     power = np.random.default_rng(_SEED).choice([-1.0, 1.0], (n, max(1, 2**15 // n)))
 
     def lags(values: Array) -> Array:
-        return np.column_stack([(matrix @ values).ravel() for matrix in spatial.matrices])
+        return np.array([threaded_product(matrix, values).ravel() for matrix in spatial.matrices]).T
 
     # The fit is to each G_r = W_r S^-1. They are made orthonormal first, since their small
     # differences are what tells the coefficients apart.
-    target, r = np.linalg.qr(lags(solve(power)))
-    whiten, target = np.linalg.inv(r), target.ravel()
+    target = lags(solve(power))
+    whiten = np.linalg.inv(np.linalg.cholesky(target.T @ target).T)
+    target = (target @ whiten).ravel()
     most = min(max(64, 2**26 // n), n - 1)
     reach, columns = spread[spaced_rows(n)], []
     plans: list[tuple[tuple[float, float], _Polynomial, int, float]] = []
@@ -156,9 +159,16 @@ def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[_Polynomial,
         if plans and fill * n > _MAX_SPARSE_WORK:
             break
         columns.append((lags(power) @ whiten).ravel())
-        design = np.column_stack(columns)
-        coefficients = np.linalg.lstsq(design, target)[0]
-        share = np.sum((target - design @ coefficients) ** 2)
+        gram, crossed = (
+            np.array([[a @ b for b in columns] for a in columns]),
+            np.array([a @ target for a in columns]),
+        )
+        lengths = np.sqrt(np.diag(gram)) + 1e-300
+        coefficients = (
+            np.linalg.lstsq(gram / np.outer(lengths, lengths), crossed / lengths, 1e-14)[0]
+            / lengths
+        )
+        share = max(target @ target - crossed @ coefficients, 0)
         count = int(np.clip(np.ceil(share / tolerance**2), _FEWEST, most))
         error = float(np.sqrt(share / count))
         # One probe costs about as much as two entries a row of the exact sparse part.
@@ -166,5 +176,5 @@ def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[_Polynomial,
         plans.append((rank, _Polynomial(spread, coefficients, fill), count, error))
         if count == _FEWEST:
             break
-        reach, power = reach @ spread, spread @ power
+        reach, power = reach @ spread, threaded_product(spread, power)
     return min(plans, key=lambda plan: plan[0])[1:]

@@ -1,0 +1,92 @@
+"""Solving x - A x = b for a large sparse A, by steps with momentum.
+
+That is Chebyshev's iteration in the limit. A step needs no inner products, so each block of rows
+is finished while it is in cache, and the blocks run on threads.
+"""
+
+import numpy as np
+
+from .matrices import BLOCK_ROWS, Array, Matrix, row_block, row_slices
+from .resources import thread_map
+
+_SAMPLE = 20_000  # rows, whose part of the matrix shows its spectrum
+_SLOWEST = 0.93  # a rate of convergence beyond which Krylov methods do better
+
+
+def _ritz_values(matrix: Matrix, steps: int = 24) -> Array:
+    """Outline the spectrum, by Arnoldi's process."""
+    basis, hessenberg = np.empty((steps + 1, matrix.shape[0])), np.zeros((steps + 1, steps))
+    start = np.random.default_rng(0).uniform(-0.5, 1, matrix.shape[0])
+    basis[0] = start / np.linalg.norm(start)
+    for j in range(steps):
+        vector = matrix @ basis[j]
+        hessenberg[: j + 1, j] = basis[: j + 1] @ vector
+        vector -= hessenberg[: j + 1, j] @ basis[: j + 1]
+        if (length := np.linalg.norm(vector)) < 1e-10:
+            return np.linalg.eigvals(hessenberg[: j + 1, : j + 1])
+        hessenberg[j + 1, j], basis[j + 1] = length, vector / length
+    return np.linalg.eigvals(hessenberg[:-1])
+
+
+class Momentum:
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
+        start = max(matrix.shape[0] - _SAMPLE, 0) // 2
+        values = _ritz_values(matrix[start : start + _SAMPLE, start : start + _SAMPLE])
+        # The step and the momentum that damp the slowest of those values the most.
+        steps, pushes = np.meshgrid(np.linspace(0.5, 2, 61), np.linspace(0, 0.8, 81))
+        middle = (1 + pushes)[..., None] - steps[..., None] * (1 - 1.005 * values.astype(complex))
+        spread = np.sqrt(middle**2 - 4 * pushes[..., None])
+        rates = np.maximum(abs(middle + spread), abs(middle - spread)).max(axis=2) / 2
+        best = np.unravel_index(rates.argmin(), rates.shape)
+        self._step, self._push, self._rate = steps[best], pushes[best], max(rates[best], 0.05)
+
+    def solve(self, target: Array, tolerance: float) -> Array | None:
+        """Return the solution to this relative residual in each column, or None if it is slow."""
+        if self._rate > _SLOWEST:
+            return None
+        n, width = target.shape
+        size = max(4 * BLOCK_ROWS // width, BLOCK_ROWS // 2)
+        blocks = [(rows, row_block(self._matrix, rows)) for rows in row_slices(n, size)]
+        now, other = np.empty(target.shape), np.empty(target.shape)
+
+        def fit(block: tuple[slice, Matrix]) -> Array:
+            own = target[block[0]]
+            image = own - block[1] @ target
+            return np.array([_squares(own, own), _squares(own, image), _squares(image, image)])
+
+        # The best multiple of the target is the answer itself for an eigenvector, such as ones.
+        sizes, crossed, squares = sum(thread_map(fit, blocks, n))
+        np.multiply(target, crossed / np.where(squares > 0, squares, 1), out=now)
+        sizes, count, due = np.where(sizes > 0, sizes, 1), 0, 0
+
+        def advance(block: tuple[slice, Matrix]) -> Array | float:
+            rows, part = block
+            residual, own, following = part @ now, now[rows], other[rows]
+            residual += target[rows]
+            residual -= own
+            length = _squares(residual, residual) if count == due else 0.0
+            if count:
+                following -= own
+                following *= -self._push
+                residual *= self._step
+                following += residual
+            np.add(following if count else residual, own, out=following)
+            return length
+
+        most = 10 + 2 * np.log(tolerance) / np.log(self._rate)
+        while count < most:
+            lengths = thread_map(advance, blocks, n)
+            if count == due:
+                error = np.sqrt(np.max(sum(lengths) / sizes))
+                if error <= tolerance:
+                    return now
+                if not error < 1e3:
+                    return None
+                due += max(1, int(0.7 * np.log(tolerance / error) / np.log(self._rate)))
+            now, other, count = other, now, count + 1
+        return None
+
+
+def _squares(a: Array, b: Array) -> Array:
+    return np.einsum("ij,ij->j", a, b) if a.shape[1] > 1 else a.T[0] @ b
