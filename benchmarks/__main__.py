@@ -1,4 +1,4 @@
-"""Run the benchmarks and write their table: ``python -m benchmarks [words of a row's name]``."""
+"""Run the benchmarks and write their tables: ``python -m benchmarks [words of a row's name]``."""
 
 import multiprocessing
 import platform
@@ -7,72 +7,110 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.metadata import version
+from operator import methodcaller
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
-from spreg_higher import GM_Lag_HigherOrder
+from replication.pages import replace_section
+from spreg_higher import GM_Lag_HigherOrder, moran_test
 
 from . import cases as c
+from .timing import measure
 
-TABLE = Path(__file__).parents[1] / "docs" / "tables" / "benchmarks.md"
-TENTH = "itself at a tenth"
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+TENTH = "a tenth of the rows"
+MILLION = 10**6
+
+
+class Row(NamedTuple):
+    """A case, with the goals that are printed beside it and kept out of the manual."""
+
+    work: str
+    peer: str
+    case: partial
+    faster: float | None = None  # the least speed-up
+    slower: float | None = None  # the largest ratio of times
+    memory: float | None = None  # the most GB
 
 
 # ruff: noqa: E501
-# Work, peer, the case, then the targets: least speed-up, most time ratio, most GB.
-ROWS = [
-    ("SARAR(1,1), het, n = 250,000", "`GM_Combo_Het`", partial(c.combo, 250_000), 10, None, None),
-    ("SARAR(1,1), het, n = 25,000", "`GM_Combo_Het`", partial(c.combo, 25_000), 4, None, None),
-    ("SARAR(1,1), het, n = 500", "`GM_Combo_Het`", partial(c.combo, 500), 1, None, None),
-    ("2SLS lag, n = 250,000", "`GM_Lag`", partial(c.lag, 250_000), 1, None, None),
-    ("Random effects, N = 250,000, T = 5", "`GM_ErrorRE`", partial(c.random_effects, 250_000), 2, None, None),
-    ("Best GMM, n = 3,000", "`ML_Lag`, LU", partial(c.best_beside_ml, 3000), 15, None, None),
-    ("Best GMM, n = 25,000", "R's `lagsarlm`, LU", partial(c.best_beside_r, 25_000), 10, None, None),
-    ("SARAR(2,2), one dense matrix, n = 2,500", "`GM_Combo_Het`, dense alone", partial(c.dense_beside_spreg, 2500), 10, None, None),
-    ("SARAR(2,2), one dense matrix, n = 5,000", "", partial(c.dense, 5000), None, None, 3),
-    ("SARAR(3,3), n = 1,000,000", TENTH, partial(c.growth, c.sarar_3_3, 10**6), None, 15, 3),
-    ("SARAR(3,3), n = 1,000,000", "its sparse products", partial(c.unavoidable_products, 10**6), None, None, None),
-    ("Error model, n = 1,000,000", TENTH, partial(c.growth, c.error, 10**6), None, 20, None),
-    ("2SLS lag, n = 1,000,000", TENTH, partial(c.growth, c.two_stage, 10**6), None, 20, None),
-    ("Best GMM, n = 1,000,000", TENTH, partial(c.growth, c.best, 10**6), None, 20, 4),
-    ("Best GMM, n = 1,000,000, rho = 0.9", TENTH, partial(c.growth, c.best, 10**6, rho=0.9), None, 20, 4),
-    ("Random effects, N = 100,000, T = 10, R = 2", TENTH, partial(c.growth, c.panel, 10**5), None, 20, 2),
-    ("Random effects, N = 500, T = 2,000, R = 2", "", partial(c.alone, c.panel, 500, 2000), None, None, 2),
-    ("Pooled, N = 100,000, T = 10, R = 2", TENTH, partial(c.growth, c.pooled, 10**5), None, 20, 2),
-    ("Pooled, N = 500, T = 2,000, R = 2", "", partial(c.alone, c.pooled, 500, 2000), None, None, 2),
-    ("Hierarchical, S = 100,000, T = 5, 10,000 groups", TENTH, partial(c.growth, c.hierarchical, 10**5), None, 20, 3),
-    ("Hierarchical, S = 100,000, T = 5, 20 groups", TENTH, partial(c.growth, c.hierarchical, 10**5, groups=20), None, 20, 3),
-    ("Impacts of SARAR(1,1), n = 250,000", "its fit", partial(c.impacts, 250_000), None, 3, None),
-    ("Impacts of the 2SLS lag, n = 250,000", "its fit", partial(c.impacts, 250_000, GM_Lag_HigherOrder), None, 3, None),
-]  # fmt: skip
+TABLES = {
+    "peers": [
+        Row("SARAR(1,1), n = 250,000", "spreg's `GM_Combo_Het`", partial(c.combo, 250_000), 35),
+        Row("SARAR(1,1), n = 25,000", "spreg's `GM_Combo_Het`", partial(c.combo, 25_000), 12),
+        Row("SARAR(1,1), n = 500", "spreg's `GM_Combo_Het`", partial(c.combo, 500), 1),
+        Row("SARAR(2,2) with one dense matrix, n = 2,500", "`GM_Combo_Het` on the dense matrix alone", partial(c.dense_beside_spreg, 2500), 10),
+        Row("Lag model, n = 250,000", "spreg's `GM_Lag`", partial(c.lag, 250_000), 1),
+        Row("Lag model with 20,000 areas, 20 years and clusters, n = 1,000,000", "pyfixest's `feols`", partial(c.absorbed_beside_pyfixest, MILLION), 2),
+        Row("Random effects, N = 250,000, T = 5", "spreg's `GM_ErrorRE`", partial(c.random_effects, 250_000), 2),
+        Row("`GM_Lag_Best`, n = 3,000", "spreg's `ML_Lag`", partial(c.best_beside_ml, 3000), 15),
+        Row("`GM_Lag_Best`, n = 25,000", "R's `lagsarlm`", partial(c.best_beside_r, 25_000), 10),
+        Row("`GM_Combo_Best`, n = 25,000", "R's `sacsarlm`", partial(c.best_beside_r, 25_000, 0.3), 20),
+        Row("Starting Python and importing the package", "spreg", partial(c.importing), 1),
+    ],
+    "large": [
+        Row("SARAR(3,3), n = 10,000,000", TENTH, partial(c.growth, c.sarar_3_3, 10 * MILLION), None, 15, 14),
+        Row("SARAR(3,3), n = 1,000,000", TENTH, partial(c.growth, c.sarar_3_3, MILLION), None, 15, 3),
+        Row("SARAR(3,3), n = 1,000,000", "its sparse products", partial(c.unavoidable_products, MILLION), None, 4),
+        Row("Impacts after that fit", "the fit", partial(c.after_sarar_3_3, MILLION, methodcaller("impacts")), None, 0.5),
+        Row("`moran_test` after that fit", "the fit", partial(c.after_sarar_3_3, MILLION, moran_test), None, 0.5),
+        Row("SARAR(2,2) with 20,000 areas, 20 years and clusters, n = 1,000,000", "the fit without them", partial(c.absorbed_sarar, MILLION), None, 3, 4),
+        Row("SARAR(2,2) with one dense matrix, n = 5,000", "", partial(c.dense, 5000), None, None, 3),
+        Row("Error model, n = 1,000,000", TENTH, partial(c.growth, c.error, MILLION), None, 20),
+        Row("Lag model, n = 1,000,000", TENTH, partial(c.growth, c.two_stage, MILLION), None, 20),
+        Row("`GM_Lag_Best`, n = 1,000,000", TENTH, partial(c.growth, c.best, MILLION), None, 20, 4),
+        Row("`GM_Lag_Best` at rho = 0.9, n = 1,000,000", "the fit at rho = 0.5", partial(c.best_near_the_edge, MILLION), None, 2.5, 4),
+        Row("`GM_Combo_Best`, SARAR(2,2), n = 1,000,000", TENTH, partial(c.growth, c.combo_best, MILLION), None, 20, 4),
+        Row("Random effects, N = 100,000, T = 10", TENTH, partial(c.growth, c.panel, 10**5), None, 20, 2),
+        Row("Random effects, N = 500, T = 2,000", "", partial(c.alone, c.panel, 500, 2000), None, None, 2),
+        Row("Unbalanced random effects, N = 100,000, T = 10", "the balanced panel", partial(c.unbalanced, 10**5, "random"), None, 5),
+        Row("Unbalanced fixed effects, N = 100,000, T = 10", "the balanced panel", partial(c.unbalanced, 10**5, "fixed"), None, 5),
+        Row("Dynamic panel, N = 100,000, T = 10", "the static panel with lags", partial(c.dynamic, 10**5), None, 5, 3),
+        Row("Pooled panel, N = 100,000, T = 10", TENTH, partial(c.growth, c.pooled, 10**5), None, 20, 2),
+        Row("Pooled panel, N = 500, T = 2,000", "", partial(c.alone, c.pooled, 500, 2000), None, None, 2),
+        Row("Hierarchical, N = 100,000, T = 5, 10,000 groups", TENTH, partial(c.growth, c.hierarchical, 10**5), None, 20, 3),
+        Row("Hierarchical, N = 100,000, T = 5, 20 groups", TENTH, partial(c.growth, c.hierarchical, 10**5, groups=20), None, 20, 3),
+        Row("Impacts of SARAR(1,1), n = 250,000", "the fit", partial(c.impacts, 250_000), None, 3),
+        Row("Impacts of the lag model, n = 250,000", "the fit", partial(c.impacts, 250_000, GM_Lag_HigherOrder), None, 3),
+    ],
+}  # fmt: skip
+HEADS = {
+    "peers": "| Work | Seconds | Peer | Its seconds | Times as fast |\n|---|--:|---|--:|--:|",
+    "large": "| Work | Seconds | Peak GB | Compared with | Its seconds | Ratio of times |\n|---|--:|--:|---|--:|--:|",
+}
 
 
-def line(work, peer, case, faster, slower, memory):
-    # A fresh process for each row, so that its peak memory is its own.
+def apart(case):
+    """Run a case in a fresh process, so that its peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        times, peak = pool.submit(c.measure, case).result()
+        return pool.submit(measure, case).result()
+
+
+def line(row):
+    """Return a row of the table, and the goals that it missed."""
+    times, peak = apart(row.case)
     if times is None:
-        return f"| {work} | | {peer} | | skipped: R is absent | | |"
+        return f"| {row.work} | | {row.peer} is not installed | | |", []
     ours, theirs = (*times, None)[:2]
-    ratio, targets = "", []
-    if faster:
-        ratio = f"{theirs / ours:.1f} times as fast"
-        targets.append((f"{faster} times" if faster > 1 else "no slower", theirs / ours >= faster))
-    elif theirs:
-        ratio = f"{ours / theirs:.1f} times the time"
-        targets += [(f"at most {slower}", ours / theirs <= slower)] if slower else []
-    targets += [(f"{memory} GB", peak <= memory)] if memory else []
-    cells = [
-        work,
-        f"{ours:.3g}",
-        peer,
-        f"{theirs:.3g}" if theirs else "",
-        ratio,
-        "" if faster else f"{peak:.1f}",  # beside a peer, the peak may be the peer's
-        ", ".join(text + ("" if is_met else " (**missed**)") for text, is_met in targets),
-    ]
-    return f"| {' | '.join(cells)} |"
+    if row.faster:  # beside a peer, the peak may be the peer's
+        cells = [row.work, f"{ours:.3g}", row.peer, f"{theirs:.3g}", f"{theirs / ours:.1f}"]
+        missed = [f"{row.faster} times as fast"] * (theirs / ours < row.faster)
+    else:
+        beside = [row.peer, f"{theirs:.3g}", f"{ours / theirs:.2f}"] if theirs else [""] * 3
+        cells = [row.work, f"{ours:.3g}", f"{peak:.1f}", *beside]
+        missed = [f"a ratio of {row.slower}"] * bool(row.slower and ours / theirs > row.slower)
+        missed += [f"{row.memory} GB"] * bool(row.memory and peak > row.memory)
+    return f"| {' | '.join(cells)} |", missed
+
+
+def memory():
+    added, stored = apart(partial(c.bytes_for_each_row, MILLION))[0]
+    return (
+        f"At its peak, SARAR(3,3) on a million rows adds {added:,.0f} bytes for each row to the\n"
+        f"process. The pickled model, with its data and weights, takes {stored:,.0f} bytes for each row.\n"
+    )
 
 
 def processor():
@@ -81,22 +119,30 @@ def processor():
     return model[1] if model else platform.processor() or platform.machine()
 
 
+def machine():
+    names = ("spreg", "pyfixest", "libpysal", "numpy", "scipy")
+    return (
+        f"They were measured on {psutil.cpu_count()} cores ({processor()}, {platform.system()}) "
+        f"with {psutil.virtual_memory().total / 2**30:.0f} GiB of memory,\nunder Python "
+        f"{platform.python_version()}, {', '.join(f'{p} {version(p)}' for p in names)}.\n"
+    )
+
+
 def main():
-    words = " ".join(sys.argv[1:])
-    versions = ", ".join(f"{p} {version(p)}" for p in ("spreg", "libpysal", "numpy", "scipy"))
-    lines = [
-        f"Measured on {psutil.cpu_count()} cores ({processor()}, {platform.system()}) with "
-        f"{psutil.virtual_memory().total / 2**30:.0f} GiB; Python {platform.python_version()}, "
-        f"{versions}.\n",
-        "| Work | Seconds | Beside | Its seconds | Ratio | Peak GB | Target |",
-        "|---|--:|---|--:|---|--:|---|",
-    ]
-    for row in ROWS:
-        if words in row[0]:
-            lines.append(line(*row))
-            print(lines[-1], flush=True)
+    words, sections = " ".join(sys.argv[1:]), {"machine": machine()}
+    for name, rows in TABLES.items():
+        sections[name] = HEADS[name] + "\n"
+        for row in rows:
+            if words in f"{row.work} {row.peer}":
+                text, missed = line(row)
+                sections[name] += text + "\n"
+                print(text, *(f"MISSED {goal}." for goal in missed), flush=True)
+    if words in "memory":
+        sections["memory"] = memory()
+        print(sections["memory"])
     if not words:
-        TABLE.write_text("\n".join(lines) + "\n")
+        for name, text in sections.items():
+            PAGE.write_text(replace_section(PAGE.read_text(), name, text))
 
 
 if __name__ == "__main__":

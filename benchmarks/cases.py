@@ -1,19 +1,16 @@
 """The work that is timed. Each case returns seconds for us and for what it is set beside."""
 
-import contextlib
-import io
-import resource
+import pickle
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
-import warnings
 from functools import partial
 from pathlib import Path
 
 import libpysal
 import numpy as np
+import pandas as pd
 import spreg
 from scipy import sparse
 from scipy.spatial import Delaunay, distance
@@ -22,36 +19,9 @@ import spreg_higher as sh
 from spreg_higher import simulate, weights
 from spreg_higher.operators import matrices
 
+from .timing import added_bytes, fit, fits, once, seconds
+
 BETA = [1.0] * 6  # a constant and five regressors
-
-
-def once(work):
-    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        start = time.perf_counter()
-        work()
-        return time.perf_counter() - start
-
-
-def seconds(*works, budget=6.0):
-    """Return the best time of each work, from up to 25 runs or as many as fit in its budget.
-
-    The works take turns, so that a slow spell of the machine falls on all of them.
-    """
-    times = [[] for _ in works]
-    for _ in range(25):
-        for work, past in zip(works, times):
-            if sum(past) < budget:
-                past.append(once(work))
-    return [min(past) for past in times]
-
-
-def fits(models, *arguments, **options):
-    return seconds(*(lambda m=m: m(*arguments, **options).summary for m in models))
-
-
-def fit(model, *arguments, **options):
-    return fits([model], *arguments, **options)[0]
 
 
 def points(n):
@@ -98,21 +68,22 @@ def best_beside_ml(n):
     return fits([sh.GM_Lag_Best, partial(spreg.ML_Lag, method="LU")], *data, w)
 
 
-def best_beside_r(n):
+def best_beside_r(n, lam=None):
     probe = ["Rscript", "-e", "library(spatialreg)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         return None
     w = knn(n)
-    y, x = arrays(simulate.sarar(w, 0.5, beta=BETA))
+    y, x = arrays(simulate.sarar(w, 0.5, lam, beta=BETA))
+    ours, name = (sh.GM_Combo_Best, "sacsarlm") if lam else (sh.GM_Lag_Best, "lagsarlm")
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "data.txt"), np.hstack((y, x)))
         np.savetxt(Path(folder, "links.txt"), w.sparse.indices.reshape(n, -1) + 1, "%d")
-        command = ["Rscript", str(Path(__file__).with_name("lagsarlm.R").resolve())]
+        command = ["Rscript", str(Path(__file__).with_name("likelihood.R").resolve()), name]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
     theirs, rho = map(float, done.stdout.split()[-2:])
-    model = sh.GM_Lag_Best(y, x, w)
-    assert abs(model.rho[0] - rho) < model.std_err[-1], "R fitted another model"
-    return [fit(sh.GM_Lag_Best, y, x, w), theirs]
+    row = ours(y, x, w).tidy().loc["W_dep_var"]
+    assert abs(row.estimate - rho) < row.std_err, "R fitted another model"
+    return [fit(ours, y, x, w), theirs]
 
 
 def _contiguity_and_distance(n):
@@ -135,15 +106,42 @@ def dense(n):
     return [fit(sh.GM_Combo_HigherOrder, *data, w=w, w_lags=2)]
 
 
-def sarar_3_3(n):
+def _sarar_3_3(n):
     w = knn(n, (4, 8, 12))
     data = arrays(simulate.sarar(w, [0.3, 0.2, 0.1], [0.3, 0.1, 0.1], beta=BETA))
-    return fit(sh.GM_Combo_HigherOrder, *data, w=w, w_lags=2)
+    return partial(sh.GM_Combo_HigherOrder, *data, w=w, w_lags=2)
+
+
+def sarar_3_3(n):
+    return fit(_sarar_3_3(n))
+
+
+def after_sarar_3_3(n, question):
+    """A model keeps its answers, so each run asks a fresh one."""
+    model, times = _sarar_3_3(n), []
+    for _ in range(2):
+        fitted = []
+        fitting = once(lambda: fitted.append(model()) or fitted[0].summary)  # noqa: B023
+        times.append((once(partial(question, fitted.pop())), fitting))
+    return np.min(times, axis=0).tolist()
+
+
+def bytes_for_each_row(n):
+    """Return what a SARAR(3,3) fit with its summary adds at its peak, and its pickle's size."""
+    model = _sarar_3_3(n)
+    (fitted, _), peak = added_bytes(lambda: (one := model(), one.summary))
+    return peak / n, len(pickle.dumps(fitted)) / n
+
+
+def importing():
+    commands = ([sys.executable, "-c", f"import {name}"] for name in ("spreg_higher", "spreg"))
+    return seconds(*(partial(subprocess.run, command, check=True) for command in commands))
 
 
 def unavoidable_products(n):
     """The sparse products that any SARAR(3,3) fit needs, on one core, in locality order."""
-    w = [matrices.compact(graph.sparse) for graph in knn(n, (4, 8, 12))]
+    model = _sarar_3_3(n)
+    w = [matrices.compact(graph.sparse.copy()) for graph in model.keywords["w"]]
     order = matrices.locality_order(w)
     w = [matrices.select(matrix, order) for matrix in w]
     x = np.random.default_rng(0).normal(size=(n, 10))
@@ -156,7 +154,7 @@ def unavoidable_products(n):
             inner @ x  # the filter on y and the regressors
             inner.T.tocsr() @ inner  # M'M
 
-    return [sarar_3_3(n), *seconds(products)]
+    return seconds(lambda: model().summary, products, budget=15)
 
 
 def error(n):
@@ -174,6 +172,80 @@ def best(n, rho=0.5):
     return fit(sh.GM_Lag_Best, *arrays(simulate.sarar(w, rho, beta=BETA)), w)
 
 
+def best_near_the_edge(n):
+    usual = best(n)
+    return [best(n, 0.9), usual]
+
+
+def combo_best(n):
+    w = knn(n, (4, 8))
+    return fit(sh.GM_Combo_Best, *arrays(simulate.sarar(w, [0.3, 0.2], [0.3, 0.1], beta=BETA)), w)
+
+
+def _rectangles(n, size):
+    """Label rectangles of the map that each hold ``size`` points."""
+    east, north = points(n).T
+    strips = np.argsort(np.argsort(east)) // (size * int((n // size) ** 0.5))
+    return np.argsort(np.lexsort((north, strips))) // size
+
+
+def _sales(n, w, rho, lam):
+    """Return a frame of sales, with effects for areas of 50 sales each and for 20 years."""
+    rng, draw = np.random.default_rng(1), simulate.sarar(w, rho, lam, beta=BETA)
+    area, year = _rectangles(n, 50), rng.integers(20, size=n)
+    effects = rng.normal(size=n // 50)[area] + rng.normal(size=20)[year]
+    return draw.x.assign(y=draw.y + effects, area=area, year=year)
+
+
+def absorbed_beside_pyfixest(n):
+    import pyfixest
+
+    w = knn(n)
+    data, matrix = _sales(n, w, 0.4, None), w.sparse
+    x = data.filter(regex=r"^x\d")
+    lags = pd.DataFrame(np.hstack((matrix @ x, matrix @ (matrix @ x)))).add_prefix("h")
+    whole, formula = (
+        data.join(lags).assign(wy=matrix @ data.y),
+        f"y ~ {' + '.join(x)} | area + year",
+    )
+    found = {}
+
+    def ours():
+        model = sh.GM_Lag_HigherOrder.from_formula(formula, data, w=w, w_lags=2, cluster="area")
+        found["ours"] = model.rho[0], model.summary
+
+    def theirs():
+        model = pyfixest.feols(f"{formula} | wy ~ {' + '.join(lags)}", whole, {"CRV1": "area"})
+        found["theirs"] = model.tidy().Estimate["wy"]
+
+    times = seconds(ours, theirs, budget=20)
+    assert abs(found["ours"][0] - found["theirs"]) < 1e-5, "pyfixest fitted another model"
+    return times
+
+
+def absorbed_sarar(n):
+    w = knn(n, (4, 8))
+    data = _sales(n, w, [0.3, 0.2], [0.3, 0.1])
+    plain = partial(sh.GM_Combo_HigherOrder, data.y, data.filter(regex=r"^x\d"), w=w, w_lags=2)
+    return fits([partial(plain, absorb=data[["area", "year"]], cluster=data.area), plain])
+
+
+def unbalanced(n, effects):
+    w, rng = knn(n, (4, 8)), np.random.default_rng(1)
+    y, x = arrays(simulate.panel(w, 10, [0.4, 0.2], beta=BETA))
+    time, unit = np.divmod(np.arange(10 * n), n)
+    kept, model = rng.uniform(size=10 * n) > 0.1, partial(sh.GM_Panel_HigherOrder, effects=effects)
+    gaps = partial(model, y[kept], x[kept], w, unit=unit[kept], time=time[kept], unbalanced=True)
+    return fits([gaps, partial(model, y, x, w, unit=unit, time=time)])
+
+
+def dynamic(n):
+    w = knn(n, (4, 8))
+    data = arrays(simulate.dynamic(w, 10, 0.4, rho=[0.2, 0.1], eta=[0.05, 0.05], beta=BETA[1:]))
+    static = partial(sh.GM_Panel_HigherOrder, w_lag=w, effects="fixed")
+    return fits([sh.GM_Panel_Dynamic, static], *data, w, w_lags=2)
+
+
 def panel(n, periods=10, model=sh.GM_Panel_HigherOrder):
     w, sigma2_mu = knn(n, (4, 8)), float(model is sh.GM_Panel_HigherOrder)
     d = simulate.panel(w, periods, [0.4, 0.2], beta=BETA, sigma2_mu=sigma2_mu)
@@ -185,10 +257,8 @@ def pooled(n, periods=10):
 
 
 def hierarchical(n, groups=None):
-    """Groups are rectangles of equal count: ten units each, unless their number is given."""
-    w, (east, north), size = knn(n), points(n).T, n // groups if groups else 10
-    strips = np.argsort(np.argsort(east)) // (size * int((n // size) ** 0.5))
-    labels = np.argsort(np.lexsort((north, strips))) // size
+    """Groups have ten units each, unless their number is given."""
+    w, labels = knn(n), _rectangles(n, n // groups if groups else 10)
     d = simulate.panel(w, 5, 0.4, theta=0.3, groups=labels, beta=BETA)
     return fit(sh.GM_Hierarchical_ARMA, *arrays(d), w, labels)
 
@@ -208,10 +278,3 @@ def growth(case, n, **options):
 
 def alone(case, *arguments, **options):
     return [case(*arguments, **options)]
-
-
-def measure(case):
-    """Return the case's times and the peak memory of this process, in GB."""
-    times = case()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return times, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)

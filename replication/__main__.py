@@ -8,10 +8,11 @@ from tqdm import tqdm
 
 from spreg_higher import simulate
 
-from . import coverage, designs, tables
+from . import applied, coverage, designs, tables
 
 KEYS = ["study", "table", "cell", "estimator"]
 DRAWS = {"cross_section": 500, "panel": 500, "best": 1000, "pooled": 500, "hierarchical": 500}
+OWN = {"coverage": coverage.STUDIES, "applied": applied.STUDIES}
 
 
 def run(arguments, label, draws, jobs):
@@ -34,25 +35,32 @@ def paper(study, published, quick, jobs):
     return published[[*KEYS, "parameter"]].merge(pd.concat(parts))
 
 
-def intervals(quick, jobs):
-    parts = [
-        run(coverage.arguments(name), name, 2 if quick else draws, jobs).assign(cell=name)
-        for name, (_, draws) in tqdm(coverage.STUDIES.items(), "coverage", disable=quick)
-    ]
-    return pd.concat(parts).set_index("cell").reset_index()
+def intervals(group, quick, jobs, words):
+    parts = []
+    for name, (study, draws) in tqdm(OWN[group].items(), group, disable=quick):
+        if words in name:
+            generate, fit, *tests = study()
+            arguments = {"generate": generate, "fit": fit, "tests": tests}
+            parts.append(run(arguments, name, 2 if quick else draws, jobs).assign(cell=name))
+    if words and not quick:  # the other studies keep their stored results
+        stored = pd.read_csv(tables.RESULTS / f"{group}.csv")
+        parts.append(stored[~stored.cell.str.contains(words, regex=False)])
+    results = pd.concat(parts).set_index("cell")
+    return results.loc[[name for name in OWN[group] if name in results.index]].reset_index()
 
 
 def main(argv=None):
-    names = [*designs.STUDIES, "coverage"]
+    names = [*designs.STUDIES, *OWN]
     parser = argparse.ArgumentParser("python -m replication", description=__doc__)
     parser.add_argument("--only", nargs="*", choices=names, default=names, help="studies to run")
+    parser.add_argument("--words", default="", help="of our own studies, only those so named")
     parser.add_argument("--quick", action="store_true", help="a few draws; nothing is written")
     parser.add_argument("--jobs", type=int, default=-1, help="workers; all cores by default")
     options = parser.parse_args(argv)
     published, results = tables.published(), {}
     for name in options.only:
-        if name == "coverage":
-            results[name] = intervals(options.quick, options.jobs)
+        if name in OWN:
+            results[name] = intervals(name, options.quick, options.jobs, options.words)
         else:
             results[name] = paper(name, published, options.quick, options.jobs)
         if options.quick:

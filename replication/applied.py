@@ -16,12 +16,8 @@ from scipy.spatial import Delaunay, KDTree
 import spreg_higher as sh
 from spreg_higher import simulate, weights
 
+from .coverage import points, testing
 from .likelihood import corrected_likelihood
-
-
-@cache
-def points(n):
-    return np.random.default_rng(0).uniform(size=(n, 2))
 
 
 @cache
@@ -46,25 +42,21 @@ def solve(matrices, coefficients, values):
     return splu(sparse.csc_array(sparse.eye_array(len(values)) - spread)).solve(values)
 
 
-def testing(model, **tests):
-    """Let ``monte_carlo`` count the rejections of any tests, and any warning."""
-    fields = {name: getattr(model, name) for name in ("name_z", "betas", "std_err", "warning")}
-    return SimpleNamespace(**fields, wald_test=lambda name: SimpleNamespace(pvalue=tests[name]))
-
-
-def areas(model, n=2000, count=100, rho=0.3, lam=0.3, **options):
+def areas(model, absorbed=True, n=2000, count=100, **options):
     w, area = rings(n)[0], KDTree(points(n)[:count]).query(points(n))[1]
-    rho, lam = (
-        (None if model is sh.GM_Error_HigherOrder else rho),
-        (None if model is sh.GM_Lag_Best else lam),
-    )
+    rho = None if model is sh.GM_Error_HigherOrder else 0.3
+    lam = None if model is sh.GM_Lag_Best else 0.3
 
     def generate(rng):
         x = rng.normal(size=(n, 2)) + rng.normal(size=(count, 2))[area]
         d = simulate.sarar(w, rho, lam, x=x, sigma2=variances(n), errors="skewed", seed=rng)
-        return replace(d, y=d.y + solve([w], [rho or 0], rng.normal(size=count)[area]))
+        d = replace(d, y=d.y + solve([w], [rho or 0], rng.normal(size=count)[area]))
+        return replace(d, truth=d.truth.drop("CONSTANT"))
 
-    return generate, lambda d: model(d.y, d.x, w=w, absorb=area, **options)
+    if absorbed:
+        return generate, lambda d: model(d.y, d.x, w=w, absorb=area, **options)
+    dummies = pd.get_dummies(area, "area", drop_first=True, dtype=float)
+    return generate, lambda d: model(d.y, d.x.join(dummies), w=w, **options)
 
 
 def serial(
@@ -104,35 +96,50 @@ def serial(
     )
 
 
-def weak(model, slope, n=700, **options):
-    w = rings(n)
-
-    def fit(d):
-        fitted = model(d.y, d.x, w=w, w_lags=2, **options)
-        if model is sh.GM_Combo_Best:
-            return fitted
-        return testing(fitted, **{"Anderson-Rubin": fitted.anderson_rubin([0.3, 0.2]).pvalue})
-
-    beta = [1, slope, slope]
+def trending(n=46, periods=30):
+    """Random effects beside a lag of y, where x trends alike in all units, as income does."""
+    w, rng = rings(n)[0], np.random.default_rng(2)
+    trend = np.repeat(np.linspace(0, 1, periods), n)
+    levels = np.tile(rng.normal(0, [0.08, 0.15], (n, 2)), (periods, 1))
+    x = levels + np.column_stack((0.15 * np.sin(8 * trend), 0.45 * trend))
+    x += rng.normal(0, 0.04, x.shape)
+    options = {"beta": [5.3, -0.9, 0.09], "x": x, "sigma2_v": 0.073**2, "sigma2_mu": 0.155**2}
     return (
-        lambda rng: simulate.sarar(
-            w, [0.3, 0.2], [0.3, 0.1], beta=beta, sigma2=variances(n), errors="skewed", seed=rng
-        ),
-        fit,
-        *["Anderson-Rubin"] * (model is not sh.GM_Combo_Best),
+        lambda rng: simulate.panel(w, periods, 0.58, rho=-0.22, seed=rng, **options),
+        lambda d: sh.GM_Panel_HigherOrder(d.y, d.x, w, w_lag=w),
     )
 
 
-def weak_intervals(slope):
-    generate = weak(sh.GM_Combo_HigherOrder, slope)[0]
+def weak(model, slope, rho, lam, n=700):
+    w, beta = rings(n), [1, slope, slope]
+
+    def generate(rng):
+        return simulate.sarar(w, rho, lam, beta=beta, sigma2=variances(n), errors="skewed", seed=rng)
+
+    def fit(d):
+        fitted = model(d.y, d.x, w=w, w_lags=2)
+        if model is sh.GM_Combo_Best:
+            return fitted
+        tests = {
+            "anderson_rubin rejects": fitted.anderson_rubin(rho).pvalue,
+            "the fit warns of weak instruments": float("weak" not in fitted.warning),
+        }
+        return testing(fitted, **tests)
+
+    tests = ["anderson_rubin rejects", "the fit warns of weak instruments"]
+    return generate, fit, *tests * (model is not sh.GM_Combo_Best)
+
+
+def weak_intervals(*design):
+    event = "either Anderson-Rubin interval misses"
 
     def fit(d):
         model = sh.GM_Combo_HigherOrder(d.y, d.x, w=d.w, w_lags=2)
         ends = model.conf_int(method="ar")
         covers = (ends.lower <= d.truth[ends.index]) & (d.truth[ends.index] <= ends.upper)
-        return testing(model, **{"an interval misses": float(covers.all())})
+        return testing(model, **{event: float(covers.all())})
 
-    return generate, fit, "an interval misses"
+    return weak(sh.GM_Combo_HigherOrder, *design)[0], fit, event
 
 
 def unseen(missing, n=1000, **options):
@@ -155,41 +162,31 @@ def rivals(lam, count, n=1000):
 
     def fit(d):
         null, *rest = (model(d.y, d.x, w=matrix, w_lags=2) for matrix in (w, *others))
-        return testing(null, nonnested_test=sh.nonnested_test(null, rest).pvalue)
+        return testing(null, **{"nonnested_test rejects": sh.nonnested_test(null, rest).pvalue})
 
     return (
         lambda rng: simulate.sarar(w, 0.4, lam, sigma2=variances(n), errors="skewed", seed=rng),
         fit,
-        "nonnested_test",
+        "nonnested_test rejects",
     )
 
 
-def dynamic(phi, periods, time_effects=False, absent=0.0, slope=1.0, n=500):
+def dynamic(phi, periods, time_effects=False, n=500):
     w, rho = rings(n), np.array([0.2, 0.1])
-    eta = -phi * rho
-
-    def generate(rng):
-        d = simulate.dynamic(
-            w,
-            periods,
-            phi,
-            rho=rho,
-            eta=eta,
-            beta=[slope],
-            sigma2_v=variances(n),
-            sigma2_time=float(time_effects),
-            errors="skewed",
-            seed=rng,
-        )
-        return d
+    noise = {"sigma2_v": variances(n), "sigma2_time": float(time_effects), "errors": "skewed"}
+    tests = ["j_test rejects", "ar2_test rejects"]
 
     def fit(d):
         model = sh.GM_Panel_Dynamic(d.y, d.x, w, time_effects=time_effects)
-        return testing(
-            model, **{"J test": model.j_test.pvalue, "AR(2) test": model.ar2_test.pvalue}
-        )
+        return testing(model, **dict(zip(tests, (model.j_test.pvalue, model.ar2_test.pvalue))))
 
-    return generate, fit, "J test", "AR(2) test"
+    return (
+        lambda rng: simulate.dynamic(
+            w, periods, phi, rho=rho, eta=-phi * rho, beta=[1.0], seed=rng, **noise
+        ),
+        fit,
+        *tests,
+    )
 
 
 def cigarettes(is_likelihood, n=46, periods=30):
@@ -218,3 +215,48 @@ def cigarettes(is_likelihood, n=46, periods=30):
         return SimpleNamespace(name_z=list(truth.index), betas=estimates[:, None], std_err=errors)
 
     return generate, likelihood if is_likelihood else lambda d: sh.GM_Panel_Dynamic(d.y, d.x, w)
+
+
+COMBO, BEST = sh.GM_Combo_HigherOrder, sh.GM_Combo_Best
+# Each design has the slopes of x, rho and lambda. The weak ones give a conditional F near 6.
+WEAK = {
+    "Weak x, strong error process": (0.25, [0.3, 0.1], [0.4, 0.3]),
+    "Weak x, moderate error process": (0.25, [0.3, 0.2], [0.3, 0.1]),
+    "Strong x, strong error process": (1.0, [0.3, 0.1], [0.4, 0.3]),
+    "Strong x, moderate error process": (1.0, [0.3, 0.2], [0.3, 0.1]),
+}
+
+# ruff: noqa: E501
+# "Table: name": (the study, its draws).
+STUDIES = {
+    "effects: Error model, dummies entered by hand": (partial(areas, sh.GM_Error_HigherOrder, False), 500),
+    "effects: Error model, absorbed": (partial(areas, sh.GM_Error_HigherOrder), 1000),
+    "effects: SARAR(1,1), absorbed": (partial(areas, COMBO), 1000),
+    "effects: `GM_Lag_Best`, absorbed": (partial(areas, sh.GM_Lag_Best, errors="het"), 1000),
+    "effects: `GM_Combo_Best`, absorbed": (partial(areas, BEST), 1000),
+    "panels: Serial correlation, classical errors": (serial, 500),
+    "panels: Serial correlation, clustered": (partial(serial, robust="cluster"), 1000),
+    "panels: Serial correlation and gaps, clustered": (partial(serial, 0.2, robust="cluster"), 1000),
+    "panels: Serial correlation and gaps, clustered, no error process": (partial(serial, 0.2, has_error=False, robust="cluster"), 1000),
+    "panels: Independent errors, classical errors": (partial(serial, 0, 0), 1000),
+    "panels: Independent errors and gaps, random effects": (partial(serial, 0.2, 0, "random"), 1000),
+    "panels: Trending x, random effects, N = 46, T = 30": (trending, 1000),
+    **{
+        f"weak: {name}, `{model.__name__}`": (partial(weak, model, *design), 1000)
+        for name, design in WEAK.items()
+        for model in (COMBO, BEST)
+    },
+    **{f"tests: {name}": (partial(weak_intervals, *WEAK[name]), 500) for name in list(WEAK)[::2]},
+    "missing: Rows dropped": (partial(unseen, "drop"), 500),
+    "missing: Imputed": (partial(unseen, "impute"), 1000),
+    "missing: Imputed, unequal variances": (partial(unseen, "impute", robust="white"), 1000),
+    "tests: Lag model with one rival": (partial(rivals, None, 1), 2000),
+    "tests: SARAR(1,1) with two rivals": (partial(rivals, 0.3, 2), 1000),
+    **{
+        f"dynamic: phi = {phi}, T = {periods}{', time effects' * has}": (partial(dynamic, phi, periods, has), 1000)
+        for phi, periods in ((0.4, 5), (0.85, 10))
+        for has in (False, True)
+    },
+    "dynamic: N = 46, T = 30, GMM": (partial(cigarettes, False), 1000),
+    "dynamic: N = 46, T = 30, corrected likelihood": (partial(cigarettes, True), 1000),
+}  # fmt: skip

@@ -13,17 +13,17 @@ from spreg_higher import simulate, weights
 from .designs import grid
 
 
-def _points(n):
+def points(n):
     return np.random.default_rng(0).uniform(size=(n, 2))
 
 
 def _bands(n, k):
-    return [graph.sparse for graph in weights.knn_bands(_points(n), k)]
+    return [graph.sparse for graph in weights.knn_bands(points(n), k)]
 
 
 def _uneven(n):
     """Return weights, and variances that rise with the square of the number of neighbours."""
-    starts, neighbours = Delaunay(_points(n)).vertex_neighbor_vertices
+    starts, neighbours = Delaunay(points(n)).vertex_neighbor_vertices
     w = weights.normalize(sparse.csr_array((np.ones(len(neighbours)), neighbours, starts)))
     return w, (np.diff(starts) / 6) ** 2
 
@@ -69,13 +69,13 @@ def _best():
     )
 
 
-def _answering(model, pvalue):
-    """Let ``monte_carlo`` count the rejections of a test other than Wald's."""
+def testing(model, **pvalues):
+    """Let ``monte_carlo`` count the rejections of any tests, and not only of Wald's."""
+    fields = {name: getattr(model, name) for name in ("name_z", "betas", "std_err")}
     return SimpleNamespace(
-        name_z=model.name_z,
-        betas=model.betas,
-        std_err=model.std_err,
-        wald_test=lambda _: SimpleNamespace(pvalue=pvalue),
+        **fields,
+        warning=getattr(model, "warning", ""),
+        wald_test=lambda name: SimpleNamespace(pvalue=pvalues[name]),
     )
 
 
@@ -89,7 +89,7 @@ def _moran(kind):
             model.name_z = model.name_x
         else:
             model = (sh.GM_Combo_HigherOrder if lam else sh.GM_Lag_HigherOrder)(d.y, d.x, w=w[0])
-        return _answering(model, sh.moran_test(model, w).pvalue)
+        return testing(model, **{"moran_test rejects": sh.moran_test(model, w).pvalue})
 
     return lambda rng: simulate.sarar(w[0], rho, lam, seed=rng), fit, "moran_test rejects"
 
@@ -99,7 +99,8 @@ def _order():
 
     def fit(d):
         is_true = sh.select_order(d.y, d.x, w).attrs["order"] == (2, 1)
-        return _answering(sh.GM_Lag_HigherOrder(d.y, d.x, w=w), float(is_true))
+        model = sh.GM_Lag_HigherOrder(d.y, d.x, w=w)
+        return testing(model, **{"select_order misses": float(is_true)})
 
     return (
         lambda rng: simulate.sarar(w, [0.3, 0.2, 0], [0.4, 0, 0], seed=rng),
@@ -127,8 +128,3 @@ STUDIES = {
     "After SARAR(1,1), two matrices, n = 1,000": (lambda: _moran("combo"), 2000),
     "True order (2, 1) among three bands, n = 2,500": (_order, 200),
 }
-
-
-def arguments(name):
-    generate, fit, *tests = STUDIES[name][0]()
-    return {"generate": generate, "fit": fit, "tests": tests}
