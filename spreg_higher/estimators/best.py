@@ -19,7 +19,7 @@ from ..operators.matrices import Array, Matrix, distinct, product
 from ..operators.resources import thread_map
 from ..operators.stability import EDGE, Stability
 from ..progress import step
-from .confusion import allow_for_confusion
+from .confusion import allow_for_confusion, refuse_exchangeable
 from .innovations import corrected
 from .multipliers import Multipliers, dense_forms, is_small
 from .records import Fit, Problem, rank_notes
@@ -49,6 +49,8 @@ class Best:
 
     def fit(self, problem: Problem) -> Fit:
         model, is_best = _Model(problem, self.errors), self.method == "best"
+        if model.basis.shape[1] == problem.exogenous:
+            refuse_exchangeable(problem.lag, problem.error)
         step("simple GMM")
         result = model.fixed_moments(self.method == "optimal", final=not is_best)
         if is_best:
@@ -59,10 +61,10 @@ class Best:
         notes, doubts = rank_notes(result.root) + result.notes, result.doubts
         if problem.lag and problem.error and self.method != "simple":
             starts = model.starts(result.parameters)
-            covariance, *remarks = allow_for_confusion(
+            covariance, widened, confused = allow_for_confusion(
                 result.moments, result.root, model.space, result.parameters, covariance, starts
             )
-            notes, doubts = notes + remarks[0], doubts + remarks[1]
+            notes, doubts = notes + widened, doubts + confused
         estimates = model.offset + model.to_estimates @ result.parameters
         k = problem.z.shape[1]
         whiten = problem.whitening(estimates[k:])

@@ -9,12 +9,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..errors import EstimationError
 from ..gmm.minimise import MomentFunction, Space, minimise
-from ..operators.matrices import Array
+from ..operators.matrices import Array, Matrix
 
 _CRITICAL = 3.841  # the 5% point of chi-square with one degree of freedom
 _MARGIN = 1.15  # a valley must outreach the usual interval by this much to count
 _GROWTH = 1.2
+_REMEDY = (
+    "Add regressors that explain y, give the errors other matrices with w_error, or keep only one "
+    "of the two processes."
+)
+
+
+def refuse_exchangeable(lag: Sequence[Matrix], error: Sequence[Matrix]) -> None:
+    """For a model without instruments: two filters in one matrix commute."""
+    if len(lag) == len(error) == 1 and lag[0] is error[0]:
+        raise EstimationError(
+            "rho and lambda cannot be told apart: with one shared matrix and no regressor, "
+            f"exchanging them gives the same model. {_REMEDY}"
+        )
 
 
 class Valley:
@@ -56,10 +70,8 @@ class Valley:
         ends = []
         for j in range(len(self._space.scales)):
             for sign in (-1, 1):
-                move, last = (
-                    sign * _MARGIN * covariance[j] * (_CRITICAL / covariance[j, j]) ** 0.5,
-                    None,
-                )
+                move = sign * _MARGIN * covariance[j] * (_CRITICAL / covariance[j, j]) ** 0.5
+                last = None
                 while self.holds(point := self._profile(self._estimate + move, j)):
                     last, move = point, _GROWTH * (point - self._estimate)
                 ends += [] if last is None else [last]
@@ -85,11 +97,8 @@ def allow_for_confusion(
     """Return the covariance, widened if need be, and the notes and doubts that go with it."""
     if not np.isfinite(covariance).all():
         return covariance, (), ()
-    count, lags, valley = (
-        len(space.scales),
-        len(space.processes[0]),
-        Valley(moments, root, space, estimate),
-    )
+    count, lags = len(space.scales), len(space.processes[0])
+    valley = Valley(moments, root, space, estimate)
     rivals, errors = valley.rivals(starts), np.sqrt(np.diag(covariance))[:count]
     rivals = [p for p in rivals if (np.abs(p - estimate)[:count] > _MARGIN * 1.96 * errors).any()]
     wider = widen(covariance, [p - estimate for p in rivals + valley.ends(covariance)], count)
@@ -104,10 +113,7 @@ def allow_for_confusion(
             ", ".join(f"{v:.3g}" for v in part) for part in np.split(rivals[0][:count], [lags])
         )
         cause = f"a second minimum, at rho = {rho} and lambda = {lam}, fits about as well"
-    doubt = (
-        f"rho and lambda can hardly be told apart: {cause}. Add regressors that explain y, give "
-        "the errors other matrices with w_error, or keep only one of the two processes."
-    )
+    doubt = f"rho and lambda can hardly be told apart: {cause}. {_REMEDY}"
     factor = np.max(np.sqrt(np.diag(wider))[:count] / errors)
     note = (
         f"The objective is flatter than its curvature says, so standard errors were widened, by "

@@ -16,9 +16,11 @@ from ..operators.matrices import (
     Array,
     Matrix,
     dense,
+    hadamard,
     inner,
     is_dense,
     row_inner,
+    row_sums,
     scale_rows,
     transpose,
 )
@@ -72,9 +74,8 @@ class Multipliers:
         if self.traces is not None:
             weighted = self._removed * (1.0 if variances is None else variances[:, None])
             self.traces = self.traces - weighted.T @ weighted
-        self.probes, self.error = (
-            max(getattr(r, name) for r in found) for name in ("probes", "error")
-        )
+        self.probes = max(result.probes for result in found)
+        self.error = max(result.error for result in found)
 
     def _forward(self, block: Array) -> list[Array]:
         spatial, errors = self._spatial, self._errors
@@ -84,13 +85,21 @@ class Multipliers:
         return lags + [matrix @ disturbances for matrix in errors.matrices]
 
     def _commutators(self) -> Array:
-        """Probe what B and its inverse add to each diagonal, whose sum they leave alone."""
+        """Return what B and its inverse add to each diagonal, whose sum they leave alone.
+
+        The leading term is W L - L W, for B = I - L. It is exact, and only the rest is probed.
+        """
         spatial, n = self._spatial, self._spatial.matrices[0].shape[0]
-        total = np.zeros((n, len(spatial.matrices)))
+        spread, total = self._errors.spread, np.zeros((n, len(spatial.matrices)))
         for block in sign_probes(n, int(np.clip(2**22 // n, 8, 64))):
-            solved = spatial.solve(block)
+            solved, lagged = spatial.solve(block), spread @ block
             for column, matrix, image in zip(total.T, spatial.matrices, self._forward(block)):
-                column += row_inner(block, image - matrix @ solved)
+                leading = matrix @ lagged - spread @ (matrix @ block)
+                column += row_inner(block, image - matrix @ solved - leading)
+        back = transpose(spread)
+        for column, matrix in zip(total.T, spatial.matrices):
+            links = hadamard(matrix, back)
+            column += row_sums(links) - row_sums(links.T)
         return total - total.mean(axis=0)
 
     def images(self, block: Array) -> list[Array]:

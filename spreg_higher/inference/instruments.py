@@ -1,6 +1,6 @@
 """How strong the instruments are, and inference that holds when they are weak."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -50,9 +50,8 @@ def by_two_stages(fitted: Fitted, use: str) -> tuple[Method, Problem]:
     if isinstance(method, Best) and problem.error:
         return Sarar("het" if method.errors == "het" else "hom"), problem
     if isinstance(method, Best):
-        return TwoStage(), replace(
-            problem, dependence=White()
-        ) if method.errors == "het" else problem
+        dependence = White() if method.errors == "het" else problem.dependence
+        return TwoStage(), replace(problem, dependence=dependence)
     return method, problem
 
 
@@ -81,9 +80,15 @@ class AndersonRubin:
         """Return the statistic, and A and V such that it is about c'Ac / c'Vc nearby."""
         problem = replace(self._problem, y=self._outcomes @ point)
         whiten = problem.whitening()
-        if problem.error or (problem.panel is not None and not problem.fixed_effects):
+        if (
+            problem.error
+            or problem.moving
+            or (problem.panel is not None and not problem.fixed_effects)
+        ):
             fit = self._method.fit(problem)
-            whiten = problem.whitening(fit.lam, fit.variances)
+            whiten = problem.whitening(
+                fit.lam, fit.variances, fit.theta if problem.moving else None
+            )
         outcomes, (n, k) = whiten(self._outcomes), problem.z.shape
         both = basis_of(whiten(np.hstack((problem.z, self._excluded))))[0]
         coordinates, own = both.against(outcomes), np.eye(both.width)
@@ -108,10 +113,12 @@ class AndersonRubin:
 
 def anderson_rubin(fitted: Fitted, values: Any) -> ChiSquareTest:
     test, names = AndersonRubin(fitted), fitted.design.name_yend
-    if isinstance(values, dict | pd.Series) and set(values.keys()) >= set(names):
-        values = [values[name] for name in names]
+    is_named = isinstance(values, Mapping | pd.Series) and any(
+        isinstance(key, str) for key in dict(values)
+    )
     try:
-        point = np.asarray(values, dtype=float).ravel()
+        given = [values.get(name, np.nan) for name in names] if is_named else values
+        point = np.asarray(given, dtype=float).ravel()
     except (TypeError, ValueError):
         point = np.zeros(0)
     if len(point) != len(names) or not np.isfinite(point).all():
