@@ -5,7 +5,7 @@ Each returns ``libpysal.graph.Graph`` objects labelled by the frame's index.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .errors import InputError, listing, warn
+from .inputs.frames import is_numbers
 from .inputs.options import between, choice, flag, whole
 from .inputs.rows.labels import require_unique
 from .inputs.weights import ByPeriod, read_matrix, split
@@ -28,7 +29,7 @@ if TYPE_CHECKING:  # libpysal takes a second to import, so that waits for the fi
 __all__ = ["by_period", "contiguity_rings", "distance_bands", "kernel", "knn_bands", "normalize"]
 
 _EARTH = 6371.0088  # the mean radius, in kilometres
-_KERNELS = {
+_KERNELS: dict[str, Callable[[Array], Array]] = {
     "triangular": lambda z: 1 - z,
     "uniform": np.ones_like,
     "quadratic": lambda z: 1 - z**2,
@@ -190,6 +191,11 @@ def kernel(data: Any, cutoff: float, kind: str = "triangular") -> Graph:
     weigh, cutoff = _KERNELS[choice("kind", kind, _KERNELS)], between("cutoff", cutoff, 0, np.inf)
     (points, ids), reach = _points(data, may_be_degrees=True), cutoff
     if is_sphere := _is_in_degrees(data):
+        if np.abs(points[:, 1]).max() > 90:
+            raise InputError(
+                "The frame's CRS is in degrees, but it has latitudes beyond 90. Give it its true "
+                "CRS, and put longitude before latitude."
+            )
         east, north = np.radians(points.T)
         points = _EARTH * np.column_stack(
             (np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north))
@@ -325,7 +331,8 @@ def _points(data: Any, may_be_degrees: bool = False) -> tuple[Array, pd.Index | 
         centres = geometry.set_crs(None, allow_override=True).centroid
         return centres.get_coordinates().to_numpy(), geometry.index
     ids = data.index if isinstance(data, pd.DataFrame) else None
-    points = np.asarray(data)
+    is_numeric = ids is not None and all(is_numbers(column) for _, column in data.items())
+    points = data.to_numpy(dtype=float, na_value=np.nan) if is_numeric else np.asarray(data)
     if points.ndim != 2 or points.dtype.kind not in "iuf" or not np.isfinite(points).all():
         raise InputError(
             "data must be a GeoDataFrame, or finite coordinates with a row for each unit."

@@ -40,7 +40,7 @@ def regression(fitted: Fitted, values: Mapping[str, Array], matrices: Sequence[M
 
 
 def _absorbed(fitted: Fitted, labels: Mapping[str, pd.Index], is_complete: bool) -> Array | float:
-    """Add up the absorbed effects of these labels; unless complete, less those of the fitted rows."""
+    """Add up the absorbed effects of these labels; unless complete, less the fitted rows'."""
     factors, total = fitted.parts.absorbed[0], 0.0
     for factor, levels in zip(factors[::-1], fitted.effect_levels[::-1] if factors else ()):
         if factor.name not in labels:
@@ -50,10 +50,10 @@ def _absorbed(fitted: Fitted, labels: Mapping[str, pd.Index], is_complete: bool)
                 )
             continue
         places = locate(labels[factor.name], factor.labels)
-        if (places < 0).any():
+        if len(unseen := labels[factor.name][places < 0].unique()):
             raise InputError(
-                f"{factor.name!r} has the labels {listing(labels[factor.name][places < 0].unique())} "
-                "in the new data, whose effects the fit did not estimate."
+                f"{factor.name!r} has the labels {listing(unseen)} in the new data, whose effects "
+                "the fit did not estimate."
             )
         total = (
             total
@@ -95,7 +95,7 @@ def predict(fitted: Fitted, kind: str, changed: NewRows | None = None) -> Array:
 
 
 def _precision(fitted: Fitted, innovations: Array) -> Array:
-    """Multiply by the inverse of the innovations' covariance, up to a factor under fixed effects."""
+    """Multiply by the inverse of the innovations' covariance, or a multiple of it."""
     problem, parts = fitted.plain, fitted.plain.components(fitted.fit.variances)
     if problem.fixed_effects or problem.panel is None:
         return innovations
@@ -140,7 +140,7 @@ def _precision_diagonal(fitted: Fitted, spatial: Filter) -> Array:
 
 
 def predict_rows(fitted: Fitted, kind: str, data: NewData, weights: Mapping[str, Any]) -> pd.Series:
-    """Predict the fitted rows, or others: on the larger map of ``weights``, or where none matters."""
+    """Predict the fitted rows, or others: on the map of ``weights``, or where none matters."""
     sample, spec, name = fitted.sample, fitted.spec, fitted.sample.names["y"][0]
     is_larger = any(w is not None for w in weights.values())
     if is_larger and sample.is_panel:

@@ -118,7 +118,8 @@ def _parse(text: str, words: Mapping[str, tuple[int, ...]], size: int) -> Array:
             sums = [_linear(side, size) for side in ([[p] for term in whole for p in term] + sides)]
         except (ValueError, ZeroDivisionError) as error:
             raise InputError(
-                f"{text!r} is not a list of linear equations. A term of several columns must stand alone on its side."
+                f"{text!r} is not a list of linear equations. A term of several columns must "
+                "stand alone on its side."
             ) from error
         rows += [left - right for left, right in pairwise(sums)]
     return np.array(rows) * np.r_[np.ones(size), -1]

@@ -203,6 +203,14 @@ class Assembly:
                     f"There are few clusters ({len(sizes):,}{uneven}), so the standard errors are "
                     "too small and the tests reject too often. Cluster at a finer level."
                 )
+        if self.spec.robust == "hac" and self.panel is None:
+            kernel = self.sample.weights["gwk"].matrices[0]
+            # Residuals sum to zero, so a kernel that links all of them gives no variance at all.
+            if (share := kernel.sum() / kernel.shape[0] ** 2) > 1 / 3:
+                doubts.append(
+                    f"gwk gives the average pair of units a weight of {share:.2f}, so the standard "
+                    "errors are too small. Lower the kernel's cutoff, and check its units."
+                )
         if isinstance(kind, dependence.DriscollKraay) and len(kind.panel.periods) < 20:
             doubts.append(
                 f"There are few periods ({len(kind.panel.periods)}) for Driscoll-Kraay standard "

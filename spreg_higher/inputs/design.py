@@ -109,7 +109,7 @@ def _slx_terms(
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         if len(items) != len(names):
             raise InputError(f"slx_vars has {len(items)} flags, but x has {len(names)} columns.")
-        columns = set(np.flatnonzero(items))
+        columns = {j for j, is_chosen in enumerate(items) if is_chosen}
     else:
         terms = [sample.terms.get(name) or naming.term_of(name) for name in names]
         found = [naming.find(item, names, terms) if isinstance(item, str) else [] for item in items]

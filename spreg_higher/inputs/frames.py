@@ -112,14 +112,15 @@ def factor_doubts(column: pd.Series, name: str) -> list[str]:
 
 def spelling_doubts(levels: Any, name: str) -> list[str]:
     """Find levels that differ only in spaces or case, or that are blank."""
-    spellings: dict[str, list[str]] = {}
+    spellings: dict[str, list[object]] = {}
     for level in levels if len(levels) <= 10**5 and pd.Index(levels).dtype.kind == "O" else ():
-        if isinstance(level, str):
-            spellings.setdefault("".join(level.split()).casefold(), []).append(level)
+        if isinstance(level, str | int):  # a file read in pieces can give both 1 and "1"
+            spellings.setdefault("".join(str(level).split()).casefold(), []).append(level)
     twins = [" and ".join(map(repr, found)) for found in spellings.values() if len(found) > 1]
     doubts = [
         f"Levels of {name} differ only in spaces or case, and were kept apart: "
-        f"{listing(twins, most=3)}. To merge them, use column.str.split().str.join(' ').str.lower()."
+        f"{listing(twins, most=3)}. To merge them, use "
+        "column.astype('string').str.split().str.join('').str.lower()."
     ] * bool(twins)
     return doubts + [
         f"{name} has blank cells, which became a level of their own. If they are missing, use "

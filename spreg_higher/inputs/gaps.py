@@ -13,7 +13,10 @@ from .rows.layout import Layout, require_balance
 from .tables import Table, missing_error, missing_rows
 
 _AGAIN = "Matrices that were row-standardised were standardised again."
-IMPUTE_HINT = ' Only y is missing, and dropping such rows biases rho towards zero: GM_Lag_HigherOrder has missing="impute".'
+IMPUTE_HINT = (
+    " Only y is missing, and dropping such rows biases rho towards zero: GM_Lag_HigherOrder has "
+    'missing="impute".'
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ def find_gaps(
     unbalanced = None if panel is None else panel.unbalanced
     if missing != "drop" and not unbalanced and panel is not None:
         require_balance(layout, unbalanced is not None)
-    notes, doubts, periods = [], [], np.ones(grid.shape[1], bool)
+    notes: list[str] = []
+    doubts, periods = [], np.ones(grid.shape[1], bool)
     if formula is not None and formula.unlagged is not None:
         grid, periods, notes = _without_unlagged(layout, formula.unlagged)
 
@@ -63,7 +67,8 @@ def find_gaps(
         raise _refusal(tables, labels, grid[lacking], layout.calendar.periods[empty], missing, hint)
     if empty.any() and not empty[periods].all():
         doubts.append(
-            f"No row is complete in {listing(layout.calendar.periods[empty])}, so that time was dropped."
+            f"No row is complete in {listing(layout.calendar.periods[empty])}, so that time was "
+            "dropped."
         )
         periods &= ~empty
     if lacking.any() or not periods.all():
@@ -99,7 +104,7 @@ def find_gaps(
 def _without_unlagged(layout: Layout, unlagged: Array) -> tuple[Array, Array, list[str]]:
     """Leave out the rows for which lag() has no earlier row to draw on."""
     grid = np.where(unlagged[layout.grid], -1, layout.grid)
-    periods = (grid >= 0).any(axis=0)
+    periods = np.asarray((grid >= 0).any(axis=0))
     if not periods.any():
         raise InputError(
             f"lag() leaves no rows: no unit has two periods so far apart among "

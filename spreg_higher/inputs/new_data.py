@@ -76,8 +76,8 @@ class NewData:
         """Return the absorbed labels: the argument, or else columns of x under the fitted names."""
         names, x = [factor.name for factor in self.sample.absorbed], self.given.get("x")
         if self._absorb is None:
-            columns = {str(c): c for c in x.columns} if isinstance(x, pd.DataFrame) else {}
-            return {name: pd.Index(x[columns[name]])[rows] for name in names if name in columns}  # type: ignore[index]
+            own = x.items() if isinstance(x, pd.DataFrame) else ()
+            return {str(n): pd.Index(column)[rows] for n, column in own if str(n) in names}
         index = getattr(self.lead, "index", None) if hasattr(self.lead, "iloc") else None
         length = len(self.sample.roster.index if self.lead is None else self.lead)
         found = read_factors(self._absorb, "absorb", Rows(index, length), length)
@@ -109,8 +109,9 @@ class NewData:
         """Read new values for the fitted rows, in our order. Also return each one's place in the
         result, whose labels are those of the new data."""
         roster = self.sample.roster
-        values, absorbed, places, labels = {}, {}, roster.rows, roster.index
-        lead_rows = roster.rows
+        values: dict[str, Array] = {}
+        absorbed: dict[str, pd.Index] = {}
+        places, labels, lead_rows = roster.rows, roster.index, roster.rows
         for role, data in reversed(self.given.items()):
             if role == "x" and self._recipe is not None:
                 rows, index = roster.find_rows(data, len(data), role, self.align), data.index
@@ -137,7 +138,8 @@ class NewData:
         sample, needed = self.sample, [r for r in ("x", "yend") if self.sample.names[r]]
         if not self.given:
             raise InputError("Pass x for the new rows; a frame with no columns names them.")
-        tables, absorbed = {}, {}
+        tables: dict[str, Table] = {}
+        absorbed: dict[str, pd.Index] = {}
         if self._recipe is not None:
             found, absorbed = self._evaluate(slice(None), None)
             tables = {r: Table(v, sample.names[r], self.lead.index) for r, v in found.items()}
@@ -209,8 +211,8 @@ def read_joint(
     atlas = read_weights(arguments, align)
     if atlas.size != len(roster.ids) + new.count:
         raise InputError(
-            f"The weights must cover the {len(roster.ids):,} fitted units and the {new.count:,} new "
-            f"rows of x; they have {atlas.size:,} units."
+            f"The weights must cover the {len(roster.ids):,} fitted units and the {new.count:,} "
+            f"new rows of x; they have {atlas.size:,} units."
         )
 
     # The old units keep their links to each other, which shows where they are.
@@ -229,7 +231,8 @@ def read_joint(
     for role, values in data.items():
         values[old], values[places] = sample.values[role], new.values.get(role, 0)
     aligned = {name: list(weights.matrices) for name, weights in atlas.arguments.items()}
-    joint = read_sample(Given(weights=aligned, **data), Options(align="position"))  # type: ignore[arg-type]
+    given = Given(data["y"], data["x"], aligned, data["yend"])
+    joint = read_sample(given, Options(align="position"))
     labels = atlas.labels[places] if new.labels is None else new.labels
     return joint, np.argsort(joint.roster.places)[np.r_[old, places]], labels
 

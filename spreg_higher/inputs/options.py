@@ -97,7 +97,10 @@ OWNERS = {
     "absorb": f"It is in {_PANELS} and every cross-section class.",
     "cluster": f"It is in {_CLUSTERED}.",
     "robust": f'It is in {_CLUSTERED}; the best GMM classes have errors="het".',
-    "white": f'It is in OLS_HigherOrder, GM_Lag_HigherOrder and {_PANELS}; estimator="het" is robust already.',
+    "white": (
+        f"It is in OLS_HigherOrder, GM_Lag_HigherOrder, {_PANELS} and GM_Panel_Dynamic; "
+        'estimator="het" is robust already.'
+    ),
     "hac": f"It is in {_PLAIN}.",
     "gwk": f"It is in {_PLAIN}.",
     "driscoll-kraay": f"It is in {_PANELS} with w=[], and w_lag for any lags of y.",
@@ -151,8 +154,10 @@ def read_options(
             "each regime separately."
         )
     known = [field.name for field in fields(Options)]
-    for name in sorted(given.keys() - set(known)):
+    for name in sorted(given.keys() - set(known), reverse=True):
         if name in OWNERS:
+            kind = str(given[name]).lower() if name == "robust" else ""
+            name = kind if kind in ("hac", "driscoll-kraay") else name
             raise UnknownKeywordError(f"{owner} does not take {name}. {OWNERS[name]}")
         close = get_close_matches(name, [*known, *own], 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""

@@ -26,8 +26,8 @@ def require_full_rank(problem: Problem, names: list[str], is_slx: list[bool]) ->
         raise InputError("The model has no regressors. Pass x, or keep the constant.")
     if len(names) >= problem.free_rows:
         raise InputError(
-            f"There are {len(names):,} regressors for only {max(problem.free_rows, 0):,} usable rows"
-            f"{', once the fixed effects have taken theirs' if problem.effects else ''}."
+            f"There are {len(names):,} regressors for only {max(problem.free_rows, 0):,} usable "
+            f"rows{', once the fixed effects have taken theirs' if problem.effects else ''}."
         )
     (y, z), k = problem.demeaned, len(names)
     whole = triangle_by_blocks(lambda rows: np.column_stack((z[rows], y[rows])), len(y))

@@ -95,7 +95,8 @@ class Sample:
             return None
         roster = self.roster
         repeats = 1 if self.is_stacked else len(roster.periods)
-        return Panel(*map(Grouping, roster.cells), roster.calendar.steps, repeats)  # type: ignore[call-arg]
+        units, periods = map(Grouping, roster.cells)
+        return Panel(units, periods, roster.calendar.steps, repeats)
 
     def unit_means(self, values: Array) -> Array:
         """Average over the periods, given one value for each row of the weights."""
@@ -127,9 +128,9 @@ def read_sample(given: Given, options: Options, formula: Any = None) -> Sample:
         name: read_factors(getattr(given, name), name, rows, len(layout.index))
         for name in ("absorb", "cluster")
     }
-    if len(labels["cluster"]) > 1:
+    if len(labels["cluster"]) != (given.cluster is not None):
         raise InputError("cluster takes one column of labels; two-way clustering is not offered.")
-    ids = layout.units if counts(atlas.ids) else atlas.ids
+    ids = layout.units if counts(atlas.ids) else atlas.labels
     gaps = find_gaps(
         layout, tables, labels["absorb"] | labels["cluster"], ids, given, options, formula
     )
@@ -183,8 +184,8 @@ def read_sample(given: Given, options: Options, formula: Any = None) -> Sample:
         groups = code_groups(
             layouts.read_groups(as_pandas(given.panel.groups), layout, index, atlas_ids)[places]
         )
-    keys = (options.ids,) if given.panel is None else (given.panel.unit, given.panel.time)
-    keys = tuple(getattr(key, "name", None) for key in keys)
+    named = [options.ids] if given.panel is None else [given.panel.unit, given.panel.time]
+    keys = tuple(getattr(key, "name", None) for key in named)
     kept, row_labels = None, layout.index
     if len(taken) < len(row_labels):
         kept = np.zeros(len(row_labels), bool)

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain, islice
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -120,6 +121,8 @@ def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
         raise InputError(
             f"{title} must be a libpysal W, WSP or Graph, a scipy sparse matrix or a numpy array, "
             f"or a list or dict of those; got {type(item).__name__}."
+            + " Read a file with libpysal.io.open(path).read()."
+            * isinstance(item, str | PathLike)
         )
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "fiub":
         raise InputError(
@@ -162,6 +165,8 @@ def _from_frame(frame: pd.DataFrame, title: str) -> Array:
                 "pass libpysal.graph.Graph.from_adjacency(links.sort_values('focal')). A unit "
                 "without neighbours needs a link to itself of weight zero."
             )
+        elif frame.shape[0] == frame.shape[1] and (order < 0).all():
+            remedy = "If its columns are in the order of its rows, pass frame.to_numpy()."
         raise InputError(f"As a frame, {title} needs the same labels on rows and columns. {remedy}")
     try:
         matrix = frame.to_numpy(dtype=float, na_value=np.nan)[:, order]
@@ -294,12 +299,15 @@ def subset(matrix: Matrix, units: Array) -> Matrix:
 
 def _widen(read: dict[int, Any], changing: ByPeriod) -> None:
     """Give each period's matrix the units of all periods."""
-    labels = [read[id(member)][1] for member in changing.members]
-    if any(ids is None for ids in labels) or all(ids.equals(labels[0]) for ids in labels):
+    labels: list[pd.Index] = [read[id(member)][1] for member in changing.members]
+    # Row numbers say nothing of which units are which.
+    if any(own is None for own in labels) or all(map(counts, labels)):
         return
-    if all(map(counts, labels)):  # row numbers say nothing of which units are which
+    whole = labels[0]
+    for own in labels[1:]:
+        whole = whole.append(own[locate(own, whole) < 0])
+    if all(len(own) == len(whole) for own in labels):
         return
-    whole = labels[0].append(labels[1:]).unique()
     for member in changing.members:
         matrix, ids, title = read[id(member)]
         places, entries = locate(ids, whole), sparse.coo_array(matrix)

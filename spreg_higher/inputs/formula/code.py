@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -16,87 +17,29 @@ from ..frames import is_numbers, require_numbers
 
 # Functions that are there to deal with missing values, so a gap in their argument loses no row.
 _GAP_AWARE = frozenset(
-    [
-        "fillna",
-        "isna",
-        "isnull",
-        "notna",
-        "notnull",
-        "nan_to_num",
-        "isnan",
-        "isfinite",
-        "combine_first",
-        "interpolate",
-        "ffill",
-        "bfill",
-    ]
+    {"fillna", "isna", "isnull", "notna", "notnull", "nan_to_num", "isnan", "isfinite"}
+    | {"combine_first", "interpolate", "ffill", "bfill"}
 )
 _SUMMARIES = frozenset(
-    [
-        "mean",
-        "median",
-        "std",
-        "var",
-        "min",
-        "max",
-        "sum",
-        "quantile",
-        "percentile",
-        "average",
-        "ptp",
-        "len",
-        "count",
-        "nanmean",
-        "nanmedian",
-        "nanstd",
-        "nanvar",
-        "nanmin",
-        "nanmax",
-        "nansum",
-        "nanquantile",
-        "nanpercentile",
-    ]
-)
+    prefix + name
+    for name in ("mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile")
+    for prefix in ("", "nan")
+) | {"average", "ptp", "len", "count"}
 _ROW_BY_ROW = frozenset(
-    [
-        "I",
-        "C",
-        "abs",
-        "center",
-        "scale",
-        "standardize",
-        "poly",
-        "bs",
-        "cc",
-        "cr",
-        "cs",
-        "log",
-        "log2",
-        "log10",
-        "exp",
-        "exp2",
-        "exp10",
-        "sqrt",
-        "where",
-        "fillna",
-        "isna",
-        "notna",
-        "astype",
-        "clip",
-        "round",
-        "Treatment",
-        "Sum",
-        "Helmert",
-        "Diff",
-        "Poly",
-    ]
+    {"I", "C", "center", "scale", "standardize", "poly", "bs", "cc", "cr", "cs"}
+    | {"abs", "log", "log2", "log10", "exp", "exp2", "exp10", "sqrt"}
+    | {"where", "fillna", "isna", "notna", "astype", "clip", "round"}
+    | {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 )
 _SPELLINGS = {
     "factor": "C(x)",
     "as.factor": "C(x)",
     "relevel": "C(x, contr.treatment('base'))",
     "i": "C(x)",
-    "ns": "cr(x, df=4)",
+    "ns": "cr(x, df=4, constraints='center')",
+    "diff": "I(x - lag(x))",
+    "lead": "lag(x, -1)",
+    "offset": "I(y - x) on the left",
     "ifelse": "np.where(test, yes, no)",
     "pmax": "np.maximum(a, b)",
     "pmin": "np.minimum(a, b)",
@@ -234,13 +177,25 @@ class Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if (name := ast.unparse(node)) in self._known:  # R's column names, such as pop.density
+        if self._is_variable(name := ast.unparse(node)):  # R's pop.density, or other.income
             return self._variable(name)
         return self.generic_visit(node)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        if self._is_variable(name := ast.unparse(node)):
+            return self._variable(name)
         self.code.is_simple = False
         return self.generic_visit(node)
+
+    def _enclose(self, node: ast.expr) -> ast.AST:
+        """Hand a nested scope the names that it uses, which eval would hide from it."""
+        self.generic_visit(node)
+        self.code.is_simple = False
+        used = {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
+        names = ", ".join(sorted(used - self._bound))
+        return ast.parse(f"(lambda {names}: {ast.unparse(node)})({names})", mode="eval").body
+
+    visit_Lambda = visit_ListComp = visit_GeneratorExp = visit_DictComp = _enclose
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name, is_plain = _name(node.func), isinstance(node.func, ast.Name)
@@ -255,7 +210,15 @@ class Rewriter(ast.NodeTransformer):
                 raise unknown_name(column, self._expr, self._known, False)
             return self._variable(column)
         if is_ours and name == "lag" and self._lift_lag is not None:
-            return self._variable(self._lift_lag(self._source(node.args[0]), self._steps(node)))
+            steps = self._steps(node)
+            return self._variable(self._lift_lag(self._source(node.args[0]), steps))
+        is_numpy = is_ours or ast.unparse(node.func).startswith(("np.", "numpy."))
+        ufunc = getattr(np, name, None) if is_numpy else None
+        if isinstance(ufunc, np.ufunc) and len(node.args) > ufunc.nin:  # it would be overwritten
+            raise InputError(
+                f"{name}() takes {ufunc.nin} argument{'s' * (ufunc.nin > 1)}; got {self._expr!r}."
+                + " For a base b, write I(np.log(x) / np.log(b))." * (name == "log")
+            )
         if is_plain:
             self._outside(name, True)
         else:
@@ -277,7 +240,8 @@ class Rewriter(ast.NodeTransformer):
             )
         except ValueError:
             steps = None
-        if len(given) > 1 or isinstance(steps, bool) or not isinstance(steps, int | np.integer):
+        is_wrong = len(given) > 1 or not node.args or isinstance(steps, bool)
+        if is_wrong or not isinstance(steps, int | np.integer):
             raise InputError(f"lag(x, k) needs a whole number of periods k; got {self._expr!r}.")
         return int(steps)
 
@@ -321,7 +285,11 @@ def unknown_name(name: str, expr: str, columns: Collection[str], is_called: bool
     squashed = {"".join(column.split()).strip("\ufeff").casefold(): column for column in columns}
     close = get_close_matches(name.casefold(), squashed, 1)
     hint = f" Did you mean {squashed[close[0]]!r}?" if close and not is_called else ""
-    if name in _SPELLINGS and not hint:
+    if re.fullmatch(r"[LFD]\d*\..+", name):  # Stata's operators
+        hint = " In a panel, write lag(x), lag(x, -1) or I(x - lag(x))."
+    elif re.fullmatch(r"[ic]\..+", name):
+        hint = " For dummies write C(x), and for a product a:b."
+    elif name in _SPELLINGS and not hint:
         hint = f" Here it is written {_SPELLINGS[name]}."
     elif is_called and hasattr(np, name):
         hint = f" Write np.{name}."

@@ -1,7 +1,7 @@
 """From the text of a formula to its terms, through formulaic's parser."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ class Parsed:
     terms: dict[str, list[Term]]  # by role: "y", "x", "yend", "q" and "absorb"
     kinds: dict[str, str]  # for each factor: "lookup", "python" or "literal"
     doubts: tuple[str, ...] = ()
+    nested: tuple[tuple[Term, Term], ...] = ()  # each a / b of two single terms
 
 
 def _symbol(node: Any) -> str:
@@ -36,9 +37,9 @@ def _shown(factor: Any) -> str:
 
 
 def parse(
-    formula: str, columns: Sequence[str], variables: Callable[[str, str], list[str]]
+    formula: str, columns: Mapping[str, bool], variables: Callable[[str, str], list[str]]
 ) -> Parsed:
-    """Parse a formula. ``columns`` are those that ``.`` may stand for, unless they are used
+    """Parse a formula. ``columns`` says of each whether ``.`` may stand for it, unless it is used
     elsewhere, and ``variables`` gives the columns that a factor of some kind uses."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
@@ -46,10 +47,11 @@ def parse(
     if not isinstance(formula, str):
         raise InputError(f"formula must be a string; got {type(formula).__name__}.")
     try:
-        root = DefaultFormulaParser(feature_flags={"all"}).get_ast(formula, context={})  # type: ignore[arg-type]
-        if _symbol(root) != "~" or len(root.args) != 2:  # type: ignore[union-attr]
+        parser: Any = DefaultFormulaParser
+        root = parser(feature_flags={"all"}).get_ast(formula, context={})
+        if _symbol(root) != "~" or len(root.args) != 2:
             raise InputError(f"{_SHAPE}; got {formula!r}.")
-        return _Reader(formula, columns, variables).read(*root.args)  # type: ignore[union-attr]
+        return _Reader(formula, columns, variables).read(*root.args)
     except InputError:
         raise
     except (
@@ -62,22 +64,30 @@ def parse(
         StopIteration,
     ) as error:
         cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]  # without its colours
-        raise InputError(f"Cannot evaluate {formula!r}: {cause} {_SHAPE}.") from error
+        hint = f"{_SHAPE}."
+        if isinstance(error, SyntaxError) or re.search(r"Unknown operator '[<>!&]", cause):
+            cause = cause.removesuffix(" (<unknown>, line 1)")
+            hint = (
+                "Code must be valid Python inside I(), as in I(age > 40), I(~flag) or "
+                "I(x.abs().rank()). There, write an awkward name as Q('class')."
+            )
+        raise InputError(f"Cannot evaluate {formula!r}: {cause.rstrip('.')}. {hint}") from error
 
 
 class _Reader:
     def __init__(
-        self, formula: str, columns: Sequence[str], variables: Callable[[str, str], list[str]]
+        self, formula: str, columns: Mapping[str, bool], variables: Callable[[str, str], list[str]]
     ) -> None:
         self._formula, self._columns, self._variables = formula, columns, variables
         self._kinds: dict[str, str] = {}
         self._used: set[str] = set()
         self._doubts: list[str] = []
+        self._nested: list[tuple[Term, Term]] = []
 
     def _evaluate(self, node: Any) -> list[Any]:
         context = {
             "__formulaic_variables_used_lhs__": self._used,
-            "__formulaic_variables_available__": self._columns,
+            "__formulaic_variables_available__": [n for n, own in self._columns.items() if own],
         }
         return list(node.to_terms(context=context))
 
@@ -109,7 +119,7 @@ class _Reader:
                 if symbol == "~"
                 else f"{_SHAPE}, with at most one part separated by '|'; got {self._formula!r}."
             )
-        if symbol not in ("**", "^", "*", ":", "-") or len(node.args) != 2:
+        if symbol not in ("**", "^", "*", ":", "-", "/") or len(node.args) != 2:
             return
         if symbol == "-" and str(node.args[1]) == "1":
             return
@@ -117,11 +127,24 @@ class _Reader:
             return
         left, right = (self._evaluate(arg) for arg in node.args)
         if symbol == "-":
-            for term in (term for term in right if term not in left and str(term) != "1"):
+            absent = (term for term in right if term not in left and str(term) != "1")
+            has_dot = any(_symbol(inner) == "." for inner in _nodes(node))
+            # "." leaves out y and the keys by itself, so taking those away does no harm.
+            known = {*self._used, *self._columns} if has_dot else set()
+            for term in (term for term in absent if str(term).strip("`") not in known):
                 self._doubts += [
-                    f"'- {term}' removes a term that the formula does not have, so it does nothing. "
-                    f"For a difference, write I(a - {term})."
-                ] * (not any(_symbol(inner) == "." for inner in _nodes(node)))
+                    f"'- {term}' removes a term that the formula does not have, so it does "
+                    f"nothing. For a difference, write I(a - {term})."
+                ]
+        elif symbol == "/":
+            if any(f.eval_method.value == "literal" for term in right for f in term.factors):
+                raise InputError(
+                    f"In a formula / nests terms and does not divide; got {self._formula!r}. Wrap "
+                    "a ratio in I(), as in I(x / 100)."
+                )
+            if len(left) == len(right) == 1:
+                outer, inner = (tuple(f.expr for f in t[0].factors) for t in (left, right))
+                self._nested.append((outer, inner))
         elif len(left) == 1 and (symbol in ("**", "^") or left == right):
             base = " * ".join(map(_shown, left[0].factors))
             base = f"({base})" if len(left[0].factors) > 1 else base
@@ -175,7 +198,15 @@ class _Reader:
             for name in self._variables(text, self._kinds[text])
         }
         terms["x"] = self._terms(right)
-        return Parsed(terms, self._kinds, tuple(self._doubts))
+        if terms.get("absorb") and ("1",) not in terms["x"]:  # the effects hold a constant
+            terms["x"].insert(0, ("1",))
+        endogenous = {frozenset(term) for term in terms.get("yend", ())[1:]}
+        for term in (term for term in terms["x"] if frozenset(term) in endogenous):
+            raise InputError(
+                f"{':'.join(term)!r} is both exogenous and endogenous. Write it only once, on the "
+                "left inside the brackets if it is endogenous."
+            )
+        return Parsed(terms, self._kinds, tuple(self._doubts), tuple(self._nested))
 
 
 def _position(node: Any) -> int:

@@ -11,12 +11,12 @@ from ...errors import InputError, listing
 from ...operators.matrices import Array
 from ..frames import factor_doubts, is_text, spelling_doubts, stray_cells
 from ..gaps import IMPUTE_HINT, empty_period_hint, impute_refusal
-from ..rows.labels import locate, match
+from ..rows.labels import counts, locate, match
 from ..tables import missing_error
 from .code import Code, Marked, Rewriter, freeze_summaries, functions, unknown_name
-from .parse import parse
+from .parse import Parsed, parse
 from .recipe import Piece, Recipe, add_lags, categories, complete_rows, kind_of, take
-from .scope import capture
+from .scope import callers_value, capture
 
 
 @dataclass(frozen=True)
@@ -68,14 +68,23 @@ class _Reading:
         elif name in data.index.names and name not in self._scope:
             column = data.index.get_level_values(name)
         else:
-            column = self._scope.get(name)
+            column = callers_value(name, self._scope, self._labels)
             if not isinstance(column, pd.Series | np.ndarray) or column.shape != (len(data),):
                 return False
             if isinstance(column, pd.Series) and not column.index.equals(data.index):
-                column = column.iloc[match(column.index, data.index, "ids", (name, "data"))]
+                is_plain = column.index.equals(pd.RangeIndex(len(data))) and not counts(data.index)
+                if not is_plain:
+                    column = column.iloc[match(column.index, data.index, "ids", (name, "data"))]
             self._recipe.outside.append(name)
         self._variables[name] = pd.Series(getattr(column, "array", column), name=name, copy=True)
         return True
+
+    def _is_code(self, name: str) -> bool:
+        """Say whether a bare name is the caller's, or is an attribute such as date.dt.year."""
+        head, *rest = name.split(".")
+        if not rest:
+            return name.isidentifier() and name in self._scope
+        return rest[0] in ("dt", "cat") and head in self._labels
 
     def _piece(self, expr: str, kind: str) -> Piece:
         pieces = self._recipe.pieces
@@ -83,7 +92,7 @@ class _Reading:
             return pieces[expr]
         if kind == "lookup" and self._is_variable(expr):
             code = Code("_v", {"_v": expr})
-        elif kind == "lookup" and (expr not in self._scope or not expr.isidentifier()):
+        elif kind == "lookup" and not self._is_code(expr):
             raise unknown_name(expr, expr, self._labels, False)
         else:
             lift = self._lift_lag if self._setting.is_panel else None
@@ -110,12 +119,10 @@ class _Reading:
 
     def evaluate(self, formula: str) -> Evaluated:
         data, setting, recipe = self._data, self._setting, self._recipe
-        free = [
-            name
-            for (name, label) in self._labels.items()
-            if name not in setting.reserved
-            and getattr(data.dtypes[label], "name", "") != "geometry"
-        ]
+        free = {
+            str(label): str(label) not in setting.reserved and dtype.name != "geometry"
+            for label, dtype in data.dtypes.items()
+        }
 
         def variables(expr: str, kind: str) -> list[str]:
             return [] if kind == "literal" else recipe.sources([self._piece(expr, kind)])
@@ -167,12 +174,15 @@ class _Reading:
             if setting.missing != "drop" and (lacking := table.isna().to_numpy()).any():
                 shown = dict.fromkeys(recipe.term_of[n] for n in table.columns[lacking.any(axis=0)])
                 count = lacking.any(axis=1).sum()
+                hint = " The formula made them, as it would from the log of a negative number."
                 raise missing_error(
-                    [f"{count:,} rows of {' + '.join(shown)!r}"], impute_refusal(setting.missing)
+                    [f"{count:,} rows of {' + '.join(shown)!r}"],
+                    hint + impute_refusal(setting.missing),
                 )
             tables[role] = self._spread(table, own)
         if tables["y"].shape[1] != 1:
             raise _not_one_column(recipe.terms["y"][0][0])
+        self._doubts += _term_doubts(recipe, parsed)
         has_constant = ("1",) in recipe.terms["x"]
         return Evaluated(data, tables, absorb, has_constant, recipe, unlagged, tuple(self._doubts))
 
@@ -282,6 +292,28 @@ class _Reading:
             )
         piece.levels = seen
         self._doubts += spelling_doubts(seen, repr(piece.expr))
+
+
+def _term_doubts(recipe: Recipe, parsed: Parsed) -> list[str]:
+    """Find terms that are valid, but seldom what was meant."""
+    doubts = []
+    for outer, inner in parsed.nested:
+        pieces = [recipe.pieces[text] for text in outer if text in recipe.pieces]
+        is_flag = any(recipe.kinds.get(piece.expr) == "bool" for piece in pieces)
+        if not is_flag and all(piece.levels is None for piece in pieces):
+            a, b = ":".join(outer), ":".join(inner)
+            doubts.append(
+                f"In a formula {a}/{b} is no ratio: it stands for {a} + {a}:{b}. Write that if you "
+                f"mean it, or I({a} / {b}) for the ratio."
+            )
+    outcome = [name for piece in recipe.pieces_of("y") for name in piece.variables]
+    for piece in recipe.pieces_of("x") if len(outcome) == 1 else ():
+        if outcome[0] in piece.variables:
+            doubts.append(
+                f"{piece.expr!r} is made from {outcome[0]!r}, as the left side is, so it is not "
+                "exogenous. Leave it out. The classes with a lag of y add that lag themselves."
+            )
+    return doubts
 
 
 def _is_categorical(value: Any) -> bool:

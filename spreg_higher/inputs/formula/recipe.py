@@ -89,7 +89,7 @@ class Recipe:
         if is_whole and kind != "float" and (values % 1 == 0).all():
             is_flag = kind == "bool" and np.isin(values, (0, 1)).all()
             values = column.to_numpy(dtype=bool if is_flag else np.int64)
-        return pd.Series(values, column.index, name=name)
+        return pd.Series(values, column.index, name=name, copy=True)  # code may write to it
 
     def run(
         self, piece: Piece, frame: pd.DataFrame, names: Mapping[str, Any], text: str = ""
@@ -123,11 +123,11 @@ class Recipe:
                     require_numbers(frame[name], f"Column {name!r}, in {piece.expr!r},")
             cause = re.sub(r"_v_([0-9a-f]+)", lambda m: bytes.fromhex(m[1]).decode(), str(error))
             raise InputError(
-                f"Cannot evaluate {piece.expr!r} on {where}: {type(error).__name__}: {cause}"
+                f"Cannot evaluate {piece.expr!r} on {where}: {type(error).__name__}: {cause:.200}"
             ) from error
 
     def coded(self, piece: Piece, value: Any, length: int) -> tuple[Any, Array | None]:
-        """Return a value as formulaic should see it, and the rows in which a category is missing."""
+        """Return a value as formulaic should see it, and the rows that lack a category."""
         from formulaic.transforms import C
 
         if piece.levels is None:
@@ -157,13 +157,15 @@ class Recipe:
         from formulaic.parser.types import Term as FormulaicTerm
 
         coded = {p.expr: self.coded(p, values[p.expr], length) for p in self.pieces_of(role)}
-        terms = [
-            FormulaicTerm(
-                [Factor(t, eval_method="lookup" if t in coded else "literal") for t in term]
-            )
-            for term in self.terms[role]
-        ]
-        context = {text: value for text, (value, _) in coded.items()}
+        # A column named Intercept would be taken for formulaic's own.
+        keys = {text: "`Intercept`" if text == "Intercept" else text for text in coded}
+        texts = {key: text for text, key in keys.items()}
+
+        def factor(text: str) -> Any:
+            return Factor(keys.get(text, text), eval_method="lookup" if text in keys else "literal")
+
+        terms = [FormulaicTerm(map(factor, term)) for term in self.terms[role]]
+        context = {keys[text]: value for text, (value, _) in coded.items()}
         try:
             materializer = PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(length)), context)
             matrix: Any = materializer.get_model_matrix(SimpleFormula(terms), na_action="ignore")
@@ -177,7 +179,7 @@ class Recipe:
             raise InputError(f"Cannot evaluate {shown!r}: {error}") from error
         if role not in self.columns:
             self.columns[role] = [
-                (tuple(f.expr for f in entry.term.factors), list(entry.columns))
+                (tuple(texts.get(f.expr, f.expr) for f in entry.term.factors), list(entry.columns))
                 for entry in matrix.model_spec.structure or ()
                 if list(entry.columns) != ["Intercept"]
             ]

@@ -3,12 +3,14 @@
 import importlib
 import inspect
 import pickle
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...errors import InputError
 
@@ -29,6 +31,15 @@ def caller_names() -> dict[str, Any]:
     return {}
 
 
+def callers_value(name: str, scope: Mapping[str, Any], columns: Collection[str]) -> Any:
+    """Return the caller's variable, or a column of one of their frames such as other['x']."""
+    found = re.fullmatch(r"(\w+)(?:\.(\w+)|\['(.*)'\])", name)
+    if found is None:
+        return scope.get(name)
+    frame = None if found[1] in columns else scope.get(found[1])
+    return frame.get(found[2] or found[3]) if isinstance(frame, pd.DataFrame) else None
+
+
 def capture(value: Any) -> tuple[str, Any]:
     """Return a copy in builtins and arrays. A function is kept with the values that it reads."""
     import cloudpickle
@@ -46,9 +57,10 @@ def capture(value: Any) -> tuple[str, Any]:
 def restore(name: str, stored: tuple[str, Any], fallback: Mapping[str, Any]) -> Any:
     kind, content = stored
     with suppress(Exception):  # a module may be gone, or the function from another Python
+        if kind == "module":
+            return importlib.import_module(content)
         if kind != "lost":
-            readers = {"module": importlib.import_module, "pickle": pickle.loads}
-            return readers[kind](content) if kind in readers else content
+            return pickle.loads(content) if kind == "pickle" else content
     if name not in fallback:
         raise InputError(
             f"The formula uses {name!r}, which could not be kept with the model. Define it again "

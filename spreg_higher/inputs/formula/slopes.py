@@ -53,7 +53,8 @@ def slopes_of(recipe: Recipe, rows: Array, only: str | None = None) -> Slopes:
         raise InputError(
             'This model was stored without its variables. Fit it again for by="variable".'
         )
-    probe, result = _Probe(recipe, take(recipe.data, rows)), {}
+    probe = _Probe(recipe, take(recipe.data, rows))
+    result: Slopes = {}
     for variable, terms in _uses(recipe).items():
         if only is not None and not (only == variable or variable in only):
             continue
@@ -65,7 +66,7 @@ def slopes_of(recipe: Recipe, rows: Array, only: str | None = None) -> Slopes:
         elif smooth and not is_flag:
             result[variable] = probe.derivative(variable, smooth)
         elif (
-            _is_dummies(recipe, terms)
+            (_is_dummies(recipe, terms) and all("[T." in name for name in terms[0][1]))
             or probe.frame[variable].nunique() > 50
             or not _are_bare(pieces)
         ):
@@ -73,6 +74,10 @@ def slopes_of(recipe: Recipe, rows: Array, only: str | None = None) -> Slopes:
             result |= {name: {name: 1.0} for _, names in terms for name in names}
         else:
             result |= probe.contrasts(variable, pieces)
+    # A term such as the caller's own matrix has no variable to move.
+    for term, names in (entry for role in _ROLES for entry in recipe.columns.get(role, ())):
+        if not any(recipe.pieces[text].variables for text in term if text in recipe.pieces):
+            result |= {name: {name: 1.0} for name in names}
     return result
 
 
@@ -132,8 +137,9 @@ class _Probe:
         def at(level: Any) -> pd.DataFrame:
             return self._columns(variable, pd.Series(level, column.index, column.dtype), pieces)
 
-        base, result = at(levels[0]), {}
+        base = at(levels[0])
+        result: Slopes = {}
         for level in levels[1:]:
             name = variable if level is True or level is np.True_ else f"{variable}[T.{level}]"
             result[name] = {n: c.to_numpy() for n, c in (at(level) - base).items() if c.any()}
-        return result  # type: ignore[return-value]
+        return result

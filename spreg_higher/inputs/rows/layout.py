@@ -52,7 +52,7 @@ def cross_section(rows: Rows, atlas: Atlas, ids: Any = None) -> Layout:
     known = atlas.ids
     if ids is not None:
         labels = per_row(ids, "ids", index, rows.length)
-        require_unique(labels, "ids")
+        require_unique(labels, "the data")
         align = "position" if align == "position" else "ids"
         known = pd.RangeIndex(atlas.size) if known is None else known
     order: Array | None
@@ -103,26 +103,25 @@ def _subset(labels: pd.Index | None, atlas: Atlas, rows: Rows, is_count: bool, w
             remedy = 'To leave the other units out of the weights, pass missing="drop"' + (
                 "." if is_sure else '; and align="ids" if the labels are the weights\' ids.'
             )
-    for name, column in (
-        ()
-        if rows.clues.frame is None or what != "rows" or counts(atlas.ids)
-        else rows.clues.frame.items()
-    ):
-        if (
-            column.dtype.kind in "iuO"
-            and column.dtype.name != "geometry"
-            and _among(column, atlas.ids)
-        ):
-            remedy = f'Column {name!r} holds some of the weights\' ids: pass ids={name!r} and missing="drop".'
+    frame = rows.clues.frame
+    if frame is not None and what == "rows" and rows.align != "ids" and not counts(atlas.ids):
+        for name in (name for name, column in frame.items() if _among(column, atlas.ids)):
+            remedy = (
+                f"Column {name!r} holds some of the weights' ids: pass ids={name!r} and "
+                'missing="drop".'
+            )
             break
     if what == "rows" and size > atlas.size and labels is not None and (size % atlas.size == 0):
         remedy = "For several periods, use GM_Panel_HigherOrder with unit= and time=."
     raise InputError(
-        f"The data have {size:,} {what}, but the weights have {atlas.size:,} units{detail}. {remedy}"
+        f"The data have {size:,} {what}, but the weights have {atlas.size:,} units{detail}. "
+        + remedy
     )
 
 
 def _among(column: pd.Series, ids: pd.Index) -> bool:
+    if column.dtype.kind not in "iufO" or column.dtype.name == "geometry":
+        return False
     labels = pd.Index(column.astype(str))
     return labels.is_unique and bool((locate(labels, ids) >= 0).all())
 
@@ -232,9 +231,11 @@ def per_row(
         raise InputError(f"{name} has {len(values):,} labels, but the data have {length:,} rows.")
     labels = pd.Index(values, tupleize_cols=False, copy=True)
     if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
-        if counts(values.index) and counts(index):
+        is_shuffled = may_lack and not values.index.is_monotonic_increasing
+        if counts(values.index) and (counts(index) or is_shuffled):
             raise InputError(
-                f"{name} and the data are in different orders; use one frame for both."
+                f"{name} and the data are in different orders; use one frame for both, or pass "
+                ".to_numpy() if their rows agree as they stand."
             )
         order = match(values.index, index, "auto", (name, "the data"))
         labels = labels if order is None else labels[order]
@@ -348,8 +349,9 @@ def read_groups(
             not is_identity(listed)
         ):
             raise InputError(
-                "groups has one label for each unit but no ids, and the data list the units in another "
-                "order than the weights. Pass a Series indexed by unit, or one label for each row."
+                "groups has one label for each unit but no ids, and the data list the units in "
+                "another order than the weights. Pass a Series indexed by unit, or one label for "
+                "each row."
             )
         return labels
     if size not in (-1, length):

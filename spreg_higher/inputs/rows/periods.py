@@ -43,8 +43,8 @@ class Calendar:
         if not self.is_ordered:
             raise InputError(
                 f"{use} needs the order of the periods, which their labels leave open: "
-                f"{listing(self.periods)}. Give them as numbers, as dates (pandas.to_datetime "
-                "with a format), or as an ordered pandas.Categorical."
+                f"{listing(self.periods)}. Give them as numbers that rise with time, as dates "
+                "(pandas.to_datetime with a format), or as an ordered pandas.Categorical."
             )
         gaps = np.flatnonzero(np.diff(self.steps) > 1)
         if self.is_even and not len(gaps):
@@ -102,10 +102,36 @@ def _clocks(periods: pd.Index) -> list[Array]:
     if isinstance(periods, pd.IntervalIndex):
         return _clocks(periods.left)
     numbers = pd.to_numeric(np.asarray(periods.map(str), dtype=object), errors="coerce")
-    readings = [numbers] if not np.isnan(numbers).any() else _text_clocks(list(map(str, periods)))
+    labels = [str(period).strip() for period in periods]
+    readings = _text_clocks(labels) if np.isnan(numbers).any() else _number_clocks(numbers, labels)
     if kind == "boolean":
         readings = [np.asarray(periods, dtype=int)]
     return [clock for clock in readings if len(np.unique(clock)) == len(clock)]
+
+
+def _number_clocks(numbers: Array, labels: list[str]) -> list[Array]:
+    """Read numbers, which may be dates run together: 20201, 202001, 20200131 or 2020.1."""
+    for pattern in (r"([1-4])", r"(0[1-9]|1[0-2])(\d\d)?", r"\.([1-9]|1[0-2])"):
+        found = [re.fullmatch(r"((?:19|20)\d\d)" + pattern, label) for label in labels]
+        parts = [[part for part in match.groups() if part] for match in found if match]
+        if len(parts) == len(labels):
+            is_quarter = all(own[1] in ("1", "2", "3", "4") for own in parts)
+            dates = _text_clocks([("q" if is_quarter else "-").join(own) for own in parts])
+            if dates:
+                return [numbers, *dates]
+    return _round_clocks(numbers, 100)
+
+
+def _round_clocks(numbers: Array, cycle: int) -> list[Array]:
+    """Add a second reading where the count may have started again, as in 98, 99, 00."""
+    ordered = np.sort(numbers)
+    if len(numbers) < 3 or ordered[0] < 0 or ordered[-1] > cycle:
+        return [numbers]
+    gaps = np.diff(ordered)
+    others = np.r_[np.delete(gaps, gaps.argmax()), ordered[0] + cycle - ordered[-1]]
+    if gaps.max() <= 2 * others.max():
+        return [numbers]
+    return [numbers, numbers + cycle * (numbers <= ordered[gaps.argmax()])]
 
 
 def _date_clock(dates: pd.DatetimeIndex) -> Array:
@@ -118,7 +144,7 @@ def _date_clock(dates: pd.DatetimeIndex) -> Array:
 
 def _text_clocks(labels: list[str]) -> list[Array]:
     """Read labels that differ only in their numbers and months, such as "wave 9" or "Q1 2020"."""
-    marked = [_MONTH.sub(lambda m: f"<{_month(m[1])}", label.strip().lower()) for label in labels]
+    marked = [_MONTH.sub(lambda m: f"<{_month(m[1])} ", label.lower()) for label in labels]
     if len({re.sub(r"\d+|\s", "", label) for label in marked}) > 1:
         return []
     found = [re.findall(r"<?\d+", label) for label in marked]
@@ -126,7 +152,7 @@ def _text_clocks(labels: list[str]) -> list[Array]:
         return []
     table = np.array([[int(part.lstrip("<")) for part in parts] for parts in found]).T
     if len(table) == 1:
-        return [table[0]]
+        return _round_clocks(table[0], 12 if found[0][0].startswith("<") else 100)
     months = [i for i, part in enumerate(found[0]) if part.startswith("<")]
     years = [i for i, column in enumerate(table) if column.min() > 999][:1]
     if len(table) > 3:  # a time of day too
@@ -136,21 +162,28 @@ def _text_clocks(labels: list[str]) -> list[Array]:
         rest = [i for i in range(len(table)) if i != year]
         if len(rest) == 1:
             part = table[rest[0]]
-            is_month = bool(months) or 4 < part.max() <= 12
+            if not months and len(set((part - table[year]) % 100)) == 1:  # a span: 1999/00
+                clocks += _round_clocks(table[year], 100)
+                continue
+            is_written = bool(re.search(r"\dm\d|[-/]0\d", " ".join(marked)))  # 2020m1, 2020-01
+            is_month = bool(months) or (part.max() <= 12 and (part.max() > 4 or is_written))
             is_quarter = "q" in marked[0] and part.max() <= 4
             size = 12 if is_month else 4 if is_quarter else np.ptp(part) + 1
-            clocks.append(table[year] * size + part)
+            clocks.append(_full_years(table[year]) * size + part)
             continue
         for month, day in (rest, rest[::-1])[: 1 if year == 0 and years and not months else 2]:
-            parts = {
-                "year": table[year] + 2000 * (not years),
-                "month": table[month],
-                "day": table[day],
-            }
+            parts = {"year": _full_years(table[year]), "month": table[month], "day": table[day]}
             dates = pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
             if not dates.hasnans and (not months or months == [month]):
                 clocks.append(_date_clock(dates))
     return clocks
+
+
+def _full_years(years: Array) -> Array:
+    """Put years of two digits that lie half a century apart or more on either side of 2000."""
+    if years.max() > 99:
+        return years
+    return years + np.where((years > 68) & (np.ptp(years) > 50), 1900, 2000)
 
 
 def _month(name: str) -> int:

@@ -94,7 +94,7 @@ class Roster:
         """Return the row of new data for each of ours: by keys, by the index, or by position."""
         index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
         keys = None if align == "position" else self.keys_of(data)
-        if keys is not None and not (index.nlevels == 2 and index.equals(self.index)):  # type: ignore[union-attr]
+        if keys is not None and not (data.index.nlevels == 2 and data.index.equals(self.index)):
             return self._by_keys(keys, role)
         rows = np.arange(length)
         if self.kept is not None and length == len(self.kept):  # with the dropped rows
@@ -121,8 +121,8 @@ class Roster:
         if len(used) == len(self.index) and (rows := found[self.grid >= 0]).min() >= 0:
             return rows
         raise OtherRowsError(
-            f"{role} must have each fitted {'(unit, time)' if len(keys) > 1 else 'id'} once. If its "
-            'rows are in the fitted order under other labels, pass align="position".'
+            f"{role} must have each fitted {'(unit, time)' if len(keys) > 1 else 'id'} once. If "
+            'its rows are in the fitted order under other labels, pass align="position".'
             + " For new units, also pass weights that cover the old and the new."
             * (len(keys) == 1)
         )
@@ -199,7 +199,8 @@ class Roster:
         if align == "position" or len(free) == 1 or (align == "auto" and is_last):
             return free
         raise InputError(
-            f"Index the new rows by their ids in the weights ({listing(known[-1][free], len(free))}), "
+            "Index the new rows by their ids in the weights "
+            f"({listing(known[-1][free], len(free))}), "
             'or pass align="position" if they are in that order.'
         )
 
@@ -224,11 +225,9 @@ class Roster:
             return np.arange(len(units))
         if counts(shapes) and not counts(self.ids) and geometry.ndim == 2:
             columns = dict(id_columns(geometry, self.map_units))
-            found = (
-                [columns[self.units.name]] if self.units.name in columns else [*columns.values()]
-            )
-            if found and all(np.array_equal(rows, found[0]) for rows in found):
-                return found[0][self.places[order]]
+            ways = [columns[self.units.name]] if self.units.name in columns else [*columns.values()]
+            if ways and all(np.array_equal(rows, ways[0]) for rows in ways):
+                return ways[0][self.places[order]]
         may_count = not self.is_labelled or counts(shapes) or counts(self.map_units)
         if (
             may_count

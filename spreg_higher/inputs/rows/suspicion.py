@@ -115,7 +115,8 @@ def order_doubts(
         for key in (canonical(ids), ids.astype(str)):
             if not key.is_monotonic_increasing and witness.prefers(np.argsort(np.argsort(key))) > 0:
                 return [
-                    f"{start} they seem to be sorted by id, and the weights are not. {keep}, {_CONFIRM}"
+                    f"{start} they seem to be sorted by id, and the weights are not. {keep}, "
+                    + _CONFIRM
                 ]
     elif not is_panel and clues.frame is not None:
         for offset in (0, 1):
@@ -235,7 +236,8 @@ def _runs_by_unit(variables: list[Array], units: int) -> bool:
     def is_plain(runs: Array, along: float, across: float) -> bool:
         return along > 0.7 and across < 0.5
 
-    y, regressors = variables[0][:, 0], variables[1].T[:20] if len(variables) > 1 else []
+    y = variables[0][:, 0]
+    regressors = variables[1].T[:20] if len(variables) > 1 else np.zeros((0, len(y)))
     if compare(y, is_plain) and any(compare(column, is_plain) for column in regressors):
         return True
     if (
