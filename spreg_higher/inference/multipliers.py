@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..operators.filter import Filter
-from ..operators.matrices import Array, Matrix, identity, inner, row_inner, threaded_product
+from ..operators.matrices import (
+    Array,
+    Matrix,
+    identity,
+    inner,
+    row_inner,
+    row_sums,
+    threaded_product,
+)
 from ..operators.traces import Solve, Traces, inverse_traces
 
 Word = tuple[int, ...]  # a power of one of the matrices; () is the identity
@@ -28,7 +36,7 @@ class Sums:
 
 @dataclass(frozen=True)
 class Multiplier:
-    """The words begin with the identity and then each lag matrix."""
+    """The words begin with the identity."""
 
     spatial: Filter
     matrices: Sequence[Matrix]
@@ -52,35 +60,40 @@ class Multiplier:
             back = spatial.solve(ones, transposed=True)
             slopes = [spatial.solve(matrix.T @ back, True) for matrix in spatial.matrices]
             return np.array([self.spread(values, True).T for values in (back, *slopes)])
-        # With equal row sums every one of these solves ends at its first step.
-        reached = spatial.solve(self.spread(ones))
+        reached = self.spread(ones)
+        sums = [row_sums(matrix) for matrix in spatial.matrices]
+        if all(np.ptp(v) <= 1e-13 * abs(v[0]) for v in (*sums, *reached.T)):
+            # Ones are then an eigenvector of every matrix, and nothing needs solving.
+            roots = np.array([v[0] for v in sums])
+            rest = 1 - spatial.coefficients @ roots
+            return np.outer(np.r_[1, roots / rest], reached.sum(axis=0) / rest)[..., None]
+        reached = spatial.solve(reached)
         slopes = [spatial.solve(matrix @ reached) for matrix in spatial.matrices]
         return np.array([values.sum(axis=0) for values in (reached, *slopes)])[..., None]
 
     def diagonal(self, by_unit: bool, tolerance: float) -> Traces:
         """Return the level of ``Sums.direct``."""
-        reduce = _reducer(by_unit)
+        reduce, spatial, words = _reducer(by_unit), self.spatial, self.words[1:]
+        own = np.ones(self.size) if by_unit else np.array([float(self.size)])
+        if not spatial.coefficients.any():
+            eye = identity(self.size)
+            return Traces(np.array([own, *(reduce(eye, self.apply(w, eye)) for w in words)]))
+        spread = spatial.spread
 
         def statistic(block: Matrix, solve: Solve) -> Array:
             if by_unit:
                 solved = solve(block, transposed=True)
-                return np.array(
-                    [reduce(block, self.apply(w, solved, True)) for w in self.words[1:]]
-                )
+                images = [spread.T @ solved, *(self.apply(w, solved, True) for w in words)]
+                return np.array([reduce(block, image) for image in images])
             # A trace needs no product with the last matrix, which would be the fullest.
             solved = solve(block)
-            return np.array([reduce(self.apply(w, block, True), solved) for w in self.words[1:]])
+            images = [spread.T @ block, *(self.apply(w, block, True) for w in words)]
+            return np.array([reduce(image, solved) for image in images])
 
-        own = np.ones((1, self.size)) if by_unit else np.full((1, 1), float(self.size))
-        if len(self.words) == 1:
-            return Traces(own)
-        if self.spatial.matrices:
-            result = inverse_traces(self.spatial, statistic, tolerance)
-        else:
-            result = Traces(statistic(identity(self.size), lambda values, transposed=False: values))
-        # S^-1 = I + sum rho_r S^-1 W_r, which is more exact than probing S^-1 itself.
-        own = own + self.spatial.coefficients @ result.value[: len(self.spatial.matrices)]
-        return Traces(np.concatenate((own, result.value)), result.probes, result.error)
+        # With A = sum rho W, S^-1 = I + S^-1 A, which is more exact than probing S^-1 itself.
+        result = inverse_traces(spatial if words else spatial.merged(), statistic, tolerance)
+        result.value[0] += own
+        return result
 
     def sensitivities(self, by_unit: bool) -> tuple[Array, Array]:
         """Return a rough ``Sums.direct``, and the squared norm of what is left to chance in it."""
@@ -88,11 +101,18 @@ class Multiplier:
 
         def statistic(block: Array, solve: Solve) -> Array:
             solved = solve(block, transposed=True)
-            changes = [solve(matrix.T @ solved, True) for matrix in spatial.matrices]
             images = [self.apply(word, solved, True) for word in self.words]
             norms = [inner(m, m) for m in (solved - block, *images[1:])]  # the identity is exact
             rows = [[reduce(block, m) for m in images]]
-            rows += [[reduce(block, self.apply(w, m, True)) for w in self.words] for m in changes]
+            lags = [matrix.T @ solved for matrix in spatial.matrices]
+            if by_unit:
+                changes = [solve(lagged, True) for lagged in lags]
+                rows += [
+                    [reduce(block, self.apply(w, m, True)) for w in self.words] for m in changes
+                ]
+            else:  # in a trace, one solve for each word serves every matrix
+                reached = [solve(self.apply(word, block)) for word in self.words]
+                rows += [[reduce(lagged, m) for m in reached] for lagged in lags]
             return np.concatenate((np.ravel(rows), norms))
 
         value, count = inverse_traces(spatial, statistic, None).value, len(self.words)

@@ -66,6 +66,13 @@ class Filter:
         other.tolerance = tolerance
         return other
 
+    def merged(self) -> "Filter":
+        """Return the same filter as one matrix, sharing what was built for it."""
+        other = copy(self)
+        other.matrices, other.coefficients = (self.spread,), np.ones(1)
+        other.spread = self.spread
+        return other
+
     def matrix(self, n: int) -> Matrix:
         """Return the filter itself as a matrix."""
         return identity(n) - self.spread if self.matrices else identity(n)

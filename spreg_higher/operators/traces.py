@@ -13,19 +13,21 @@ coefficients are near the edge of stability.
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from ..progress import step
-from .filter import Filter
+from .filter import MOMENTUM_FROM, Filter
 from .matrices import Array, Matrix, dense, is_dense, spaced_rows, threaded_product, transpose
 from .resources import thread_map
 
 EXACT_UP_TO = 2000
 _SEED = 2008
 _BLOCK = 2**21  # entries in one dense block of probes
+_WIDE_BLOCK = 2**23  # the same where up to eight columns, whose products are twice as cheap, fit
 _SPARSE_BLOCK = 2**22  # entries in one sparse block
 _FEWEST = 4
 _MAX_DEGREE = 6
@@ -57,7 +59,8 @@ def sign_probes(n: int, count: int, rows: int = 0) -> Iterator[Array]:
 
     ``rows`` is the height of the caller's work arrays, if greater than n.
     """
-    width = max(2, _BLOCK // max(n, rows))
+    height = max(n, rows)
+    width = max(1, _BLOCK // height, min(8, _WIDE_BLOCK // height))
     generator = np.random.default_rng([_SEED, n])
     for start in range(0, min(count, n), width):
         size = min(width, min(count, n) - start)
@@ -84,9 +87,10 @@ def inverse_traces(spatial: Filter, statistic: Statistic, tolerance: float | Non
     if n <= EXACT_UP_TO or is_dense(spatial.spread):
         exact = Filter([dense(spatial.spread)], [1.0], direct=True)
         return Traces(_total(statistic(block, exact.solve) for block in sign_probes(n, n)))
-    solve = spatial.rough(1e-6 if tolerance else 1e-4).solve
+    # Even if all of a solve's error fell on the trace, it would stay below the probes' own.
+    solve = spatial.rough(min(tolerance / n**0.5, 1e-5) if tolerance else 1e-4).solve
     if tolerance is None:
-        count = max(2, 2**20 // n)
+        count = max(1, 2**20 // n)
         return Traces(_total(statistic(block, solve) for block in sign_probes(n, count)), count)
 
     polynomial, count, error = _plan(spatial, solve, tolerance)
@@ -95,10 +99,10 @@ def inverse_traces(spatial: Filter, statistic: Statistic, tolerance: float | Non
         return statistic(block, solve) - statistic(block, polynomial)
 
     value = polynomial.exact(statistic)
-    blocks = sign_probes(n, count)
-    for first in blocks:  # two at a time, so that few blocks are alive at once
-        pair = [block for block in (first, next(blocks, None)) if block is not None]
-        value = value + _total(thread_map(remainder, pair, n))
+    blocks, together = sign_probes(n, count), 1 if n >= MOMENTUM_FROM else 2
+    # A large solve has threads of its own; smaller ones go two at a time.
+    while some := list(islice(blocks, together)):
+        value = value + _total(thread_map(remainder, some, n))
     return Traces(value, count, error)
 
 
@@ -117,17 +121,19 @@ class _Polynomial:
         return transpose(self._spread)
 
     def __call__(self, values: Matrix, transposed: bool = False) -> Matrix:
-        spread = self._transposed if transposed else self._spread
+        # A sparse block is multiplied as rows, which visits only the rows that it reaches.
+        is_block = not is_dense(values)
+        spread = self._transposed if transposed != is_block else self._spread
+        values = values.T.tocsr() if is_block else values
         total = self._coefficients[-1] * values
         for coefficient in self._coefficients[-2::-1]:
-            total = (
-                threaded_product(spread, total) if is_dense(total) else spread @ total
-            ) + coefficient * values
-        return total
+            total = total @ spread if is_block else threaded_product(spread, total)
+            total += coefficient * values
+        return total.T if is_block else total
 
     def exact(self, statistic: Statistic) -> Array:
         n = self._spread.shape[0]
-        width = max(1, min(int(_SPARSE_BLOCK / self._fill), (n + 1) // 2))
+        width = min(max(int(_SPARSE_BLOCK / self._fill), n // 64, 1), (n + 1) // 2)
 
         def part(starts: range) -> Array:
             columns = (sparse.eye_array(n, min(width, n - s), k=-s, format="csr") for s in starts)
