@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from .fitted import Fitted
 from .hypotheses import ChiSquareTest
 
 WEAK = 10.0  # the conditional F below which a fit warns
-_FAR = 1e4  # standard errors; a set that reaches this far is unbounded
+_FAR = 1e4  # times its expected radius; a set that reaches this far is unbounded
 
 
 def first_stage(fitted: Fitted) -> pd.DataFrame | None:
@@ -72,6 +73,8 @@ class AndersonRubin:
         self._outcomes = np.column_stack((problem.y, problem.z[:, exogenous:]))
         self._excluded = problem.instruments.array()[:, exogenous:]
         self._problem = replace(problem, z=problem.z[:, :exogenous], instruments=None, lag=())
+        #: Whether each hypothesis needs its own estimate of an error process.
+        self.refits = bool(problem.error) or fitted.spec.random_effects
         self._dependence = problem.dependence
         if fitted.fit.heteroskedastic and not problem.dependence.name:
             self._dependence = White()
@@ -80,11 +83,7 @@ class AndersonRubin:
         """Return the statistic, and A and V such that it is about c'Ac / c'Vc nearby."""
         problem = replace(self._problem, y=self._outcomes @ point)
         whiten = problem.whitening()
-        if (
-            problem.error
-            or problem.moving
-            or (problem.panel is not None and not problem.fixed_effects)
-        ):
+        if self.refits:
             fit = self._method.fit(problem)
             whiten = problem.whitening(
                 fit.lam, fit.variances, fit.theta if problem.moving else None
@@ -142,9 +141,8 @@ def weak_intervals(fitted: Fitted, alpha: float) -> pd.DataFrame:
     centre = -point[1:] / point[0]
     # In these coordinates the set is nearly a ball.
     sizes = np.sqrt(np.diag(shape)[1:])
-    axes = (
-        np.linalg.cholesky(np.linalg.inv(shape[1:, 1:] / np.outer(sizes, sizes))) / sizes[:, None]
-    )
+    axes = np.linalg.cholesky(np.linalg.inv(shape[1:, 1:] / np.outer(sizes, sizes)))
+    axes /= sizes[:, None]
     if least > critical:
         from scipy.optimize import minimize
 
@@ -161,15 +159,18 @@ def weak_intervals(fitted: Fitted, alpha: float) -> pd.DataFrame:
             "against the model or its instruments."
         )
         return bounds * np.nan
+    axes *= max(critical - least, 0.01) ** 0.5
+
+    @cache
+    def distance(*point: float) -> float:
+        """Return about the length of a point, and exactly 1 on the edge of the set."""
+        return (max(test(centre + axes @ point) - least, 0) / (critical - least)) ** 0.5
+
+    close = 1e-3 if test.refits else 1e-6  # the share of its radius to which an edge is found
     for name, axis, middle in zip(names, axes, centre):
-        unit = axis / np.linalg.norm(axis)
-        ends = [
-            _reach(
-                lambda u: critical - test(centre + axes @ u), sign * unit, (critical - least) ** 0.5
-            )
-            for sign in (-1, 1)
-        ]
-        bounds.loc[name] = middle + np.linalg.norm(axis) * np.array([-ends[0], ends[1]])
+        length = np.linalg.norm(axis)
+        ends = [sign * _reach(distance, sign * axis / length, close) for sign in (-1, 1)]
+        bounds.loc[name] = middle + length * np.array(ends)
     return bounds
 
 
@@ -184,39 +185,46 @@ def _descend(test: AndersonRubin, start: Array, free: slice) -> tuple[Array, flo
             linalg.eigh(shape[free, free] / scale, rest[free, free] / scale)[1][:, 0] / sizes
         )
         value, shape, rest = test.near(point)
-        if value >= best[1]:
+        gain = best[1] - value
+        if gain > 0:
+            best = (point, value, shape / (point @ rest @ point))
+        if not gain > 0.05:
             break
-        best = (point, value, shape / (point @ rest @ point))
     return best
 
 
-def _reach(slack: Callable[[Array], float], direction: Array, guess: float) -> float:
-    """Return how far the set where ``slack`` is positive extends along a unit vector."""
+def _reach(distance: Callable[..., float], direction: Array, close: float) -> float:
+    """Return how far the set where ``distance`` is below 1 extends along a unit vector."""
     from scipy.optimize import brentq, minimize
 
-    inside, outside = 0.0, max(guess, 0.1)
-    while slack(outside * direction) > 0:
-        inside, outside = outside, 2 * outside
+    inside, outside, is_line = 0.0, 1.05, len(direction) == 1
+    while (found := distance(*outside * direction)) < 1:
+        inside, outside = outside, outside * (1.2 / max(found, 0.4) if outside < 2 else 2)
         if outside > _FAR:
             return np.inf
-    reach = brentq(lambda t: slack(t * direction), inside, outside, xtol=1e-6)
-    if len(direction) == 1:
-        return reach
+    tolerance = 1e-6 if is_line else 1e-2
+    scale = brentq(lambda t: distance(*t * direction) - 1, inside, outside, rtol=tolerance)
+    if is_line:
+        return scale
+    reach = inside / scale
 
-    def watched(point: Array) -> float:
+    def slack(point: Array) -> float:
         nonlocal reach
-        value = slack(point)
-        reach = max(reach, point @ direction) if value > -1e-3 else reach
-        return value
+        value = distance(*scale * point)
+        if value < 1 + close:
+            reach = max(reach, point @ direction / max(value, 1 - close))
+        return 1 - value
 
-    # The farthest point lies off the ray wherever the set is not quite a ball.
-    minimize(
+    # The farthest point lies off the ray wherever the set is not quite a ball. At this scale the
+    # search's first guess of the curvature is right, which saves most fits of the error model.
+    result = minimize(
         lambda point: -point @ direction,
-        reach * direction,
+        direction,
         jac=lambda _: -direction,
         method="SLSQP",
-        bounds=[(-2 * _FAR, 2 * _FAR)] * len(direction),
-        constraints={"type": "ineq", "fun": watched},
-        options={"ftol": 1e-4, "eps": 1e-4, "maxiter": 30},
+        bounds=[(-2 * _FAR / scale, 2 * _FAR / scale)] * len(direction),
+        constraints={"type": "ineq", "fun": slack},
+        options={"ftol": close / 3, "eps": close / 10, "maxiter": 15},
     )
+    reach = scale * (reach if result.success else max(reach, 1))
     return np.inf if reach > _FAR else reach
