@@ -35,7 +35,9 @@ class Whitened:
         return np.eye(len(self.root)) - total(self.errors, lam, len(self.root))
 
     def at(self, lam):
-        return self.q @ (self.root @ (self.u - sum(v * (m @ self.u) for v, m in zip(lam, self.errors))))
+        return self.q @ (
+            self.root @ (self.u - sum(v * (m @ self.u) for v, m in zip(lam, self.errors)))
+        )
 
     def moments(self, lam):
         e = self.at(lam)
@@ -148,7 +150,9 @@ class AnyPanel:
         if self.is_random:
             values, vectors = np.linalg.eigh(variances[0] * np.eye(len(u)) + variances[1] * same)
             root = (vectors / np.sqrt(values)) @ vectors.T
-        return Whitened(u, lam, self.errors, self.forms, self.d, same if self.robust else None, root)
+        return Whitened(
+            u, lam, self.errors, self.forms, self.d, same if self.robust else None, root
+        )
 
     def first_residuals(self):
         """Regress within units. Under random effects the constant is the first column."""

@@ -17,6 +17,8 @@ from spreg_higher import weights
 ROOT = Path(__file__).parents[1]
 REFERENCE = json.loads((ROOT / "tests/data/reference.json").read_text())
 allow_doubts = pytest.mark.filterwarnings("ignore::spreg_higher.SpregHigherWarning")
+# For tests of algebra, which holds however weak the instruments are.
+weak_is_fine = pytest.mark.filterwarnings("ignore:The instruments are weak")
 
 
 def close(actual, expected, tolerance=1e-6):

@@ -1,8 +1,10 @@
 """Small models of every class, as stored in ``tests/data`` by earlier releases.
 
 ``python tests/stored.py FILE`` stores them, with their answers, using the installed release.
+Never write a file there again: a new format gets a new file.
 """
 
+import gzip
 import pickle
 import sys
 import warnings
@@ -11,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import spreg_higher as sh
-from spreg_higher import simulate
+from spreg_higher import simulate, weights
 
 
 def cases():
@@ -42,7 +44,31 @@ def cases():
         (sh.GM_Panel_Pooled(p.y, p.x, w, time_effects=True), p.x),
         (sh.GM_Hierarchical_ARMA(p.y, p.x, w[0], groups), p.x),
     ]
+    models += later_models(data, named, long, w)
     return [(model, new.assign(x1=new.x1 + np.arange(len(new)) / 50)) for model, new in models]
+
+
+def later_models(data, named, long, w):
+    """The classes and options that format 1 did not have."""
+    data = data.assign(area=[f"a{i // 6}" for i in range(60)], pair=np.arange(60) // 2)
+    unseen, gappy = data.assign(y=data.y.mask(data.pair == 4)), long.iloc[np.arange(180) % 17 > 0]
+    changing = weights.by_period({1990: w[0], 1995: w[1], 2000: w[0]})
+    panel, keys = sh.GM_Panel_HigherOrder.from_formula, {"unit": "id", "time": "year"}
+    fixed = {"effects": "fixed", "unbalanced": True, **keys}
+    kernel = np.eye(60) + w[0].toarray()
+    long = long.assign(sector=np.arange(180) % 4)
+    models = [
+        sh.OLS_HigherOrder.from_formula("y ~ x1 + x2 | area", data, w_slx=named, cluster="pair"),
+        sh.GM_Lag_HigherOrder.from_formula("y ~ x1 + x2", unseen, named, missing="impute"),
+        sh.GM_Combo_HigherOrder.from_formula("y ~ x1 * x2 | area + k", data, named[0]),
+        sh.GM_Combo_Best.from_formula("y ~ x1 + x2", data, named[0], w_error=named[1]),
+    ]
+    return [(model, data) for model in models] + [
+        (panel("y ~ x1 + x2", gappy, changing, robust="cluster", **fixed), gappy),
+        (panel("y ~ x1", gappy, w_lag=w, robust="hac", gwk=kernel, hac_periods=1, **fixed), gappy),
+        (panel("y ~ x1 | sector", long, [], robust="driscoll-kraay", **keys), long),
+        (sh.GM_Panel_Dynamic.from_formula("y ~ x1 + x2", long, w[0], **keys), long),
+    ]
 
 
 def answers(model, new):
@@ -61,5 +87,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     pd.options.mode.string_storage = "python"  # so that the file opens without pyarrow
     content = [(m, new.to_dict("tight"), answers(m, new)) for m, new in cases()]
-    with open(sys.argv[1], "wb") as file:
+    with gzip.open(sys.argv[1], "wb") as file:
         pickle.dump(content, file, protocol=4)

@@ -4,7 +4,7 @@ import libpysal
 import numpy as np
 import pytest
 import spreg
-from helpers import REFERENCE, allow_doubts, close, example, queen
+from helpers import REFERENCE, allow_doubts, close, example, queen, weak_is_fine
 
 from spreg_higher import (
     GM_Combo_HigherOrder,
@@ -79,6 +79,7 @@ def test_error(columbus, estimator, options, endogenous):
     assert ours.name_x == theirs.name_x
 
 
+@weak_is_fine
 @pytest.mark.parametrize(
     ("ours", "theirs", "endogenous"),
     [

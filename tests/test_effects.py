@@ -28,7 +28,8 @@ def columns(d, has_lags, has_constant):
 
 
 @pytest.mark.parametrize(
-    ("absorb", "cluster"), [(["area", "sector"], None), (["area", "sector"], "state"), ([], "state")]
+    ("absorb", "cluster"),
+    [(["area", "sector"], None), (["area", "sector"], "state"), ([], "state")],
 )
 @pytest.mark.parametrize("has_lags", [False, True])
 @pytest.mark.parametrize("estimator", ["het", "hom"])
@@ -89,7 +90,9 @@ def test_panels_equal_the_dense_version(effects, shape, has_lags, others, option
     y, z, h = columns(d, has_lags, has_constant)
     fixed = rest if is_random else np.hstack((units, rest))
     robust = options.get("robust", "cluster" if options else None)
-    panel = dense_effects.AnyPanel(y, z, h, 2 + has_constant, d.full, units, fixed, is_random, robust)
+    panel = dense_effects.AnyPanel(
+        y, z, h, 2 + has_constant, d.full, units, fixed, is_random, robust
+    )
     members = dummies(d.data, ["state"]) if "cluster" in options else None
     estimates, covariance, variances, u = panel.fit(used, members)
 
@@ -106,7 +109,9 @@ def test_imputation_equals_the_dense_version(robust):
     seen = np.random.default_rng(1).uniform(size=160) > 0.25
     y, z, h = columns(d, True, True)
     data = d.data.assign(y=d.data.y.where(seen))
-    model = GM_Lag_HigherOrder.from_formula("y ~ x1 + x2", data, d.w, missing="impute", robust=robust)
+    model = GM_Lag_HigherOrder.from_formula(
+        "y ~ x1 + x2", data, d.w, missing="impute", robust=robust
+    )
     delta, covariance, full = dense_effects.imputed(y, z[:, :3], h, d.full, seen, bool(robust))
     same_fit(model, delta, covariance)
     assert model.n == seen.sum() and list(model.index) == list(data.index[seen])

@@ -3,9 +3,20 @@
 import dense
 import numpy as np
 import pytest
-from helpers import allow_doubts, bands, close, same_fit, same_model, uneven, with_endogenous
+from dense_effects import off
+from helpers import (
+    allow_doubts,
+    bands,
+    close,
+    same_fit,
+    same_model,
+    uneven,
+    weak_is_fine,
+    with_endogenous,
+)
 
 from spreg_higher import (
+    GM_Hierarchical_ARMA,
     GM_Panel_HigherOrder,
     GM_Panel_Pooled,
     InputError,
@@ -19,6 +30,7 @@ from spreg_higher.operators import traces
 from spreg_higher.operators.components import Components
 
 
+@weak_is_fine
 @pytest.mark.parametrize(("n", "has_lags"), [(60, False), (130, True)])
 @pytest.mark.parametrize("weighting", ["initial", "partial", "full"])
 @pytest.mark.parametrize("effects", ["random", "fixed"])
@@ -141,6 +153,67 @@ def test_the_units_of_y_do_not_matter(model, scale):
     base, scaled = model(d.y, d.x, d.w), model(d.y * scale, d.x, d.w)
     factors = np.r_[[scale] * 3, 1, 1, [scale**2] * (len(base.betas) - 5)]
     same_fit(scaled, base.betas.ravel() * factors, base.vm * np.outer(factors, factors))
+
+
+@pytest.mark.parametrize("effects", ["fixed", "random"])
+def test_time_effects_are_corrected_as_the_dense_version_is(effects):
+    n, periods, w = 40, 4, uneven(40, 2)
+    d = simulate.panel(w, periods, [0.3, 0.2])
+    model = GM_Panel_HigherOrder(d.y, d.x, w, effects=effects, time_effects=True)
+    panel = dense.Panel(n, periods, dense.arrays(w), fixed=effects == "fixed")
+    shifts = np.kron(
+        np.eye(periods, periods - 1) - np.eye(periods, periods - 1, -1), np.ones((n, 1))
+    )
+    y, z, forms = d.y.to_numpy(), np.hstack((model.x, shifts)), panel.forms
+    q = panel.q0 if panel.fixed else np.eye(len(y))
+    first = y - z @ dense.tsls(q @ y, q @ z, q @ z)[0]
+
+    def search(weights, p, free):
+        """Project the filtered shifts out of each form, until lambda stands still."""
+        for _ in range(8):
+            b = panel.parts(p)[0]
+            panel.forms = [off(b @ shifts) @ a @ off(b @ shifts) for a in forms]
+            every = panel.moments_of(first - shifts @ np.linalg.lstsq(b @ shifts, b @ first)[0])
+
+            def moments(values, every=every):
+                return every(np.r_[values, p[free:]])[: len(weights)]
+
+            p[:free] = dense.gmm(moments, weights, p[:free])
+        return p
+
+    p = np.r_[0.0, 0, 1, [0] * (not panel.fixed)]
+    p = search(np.eye(5), p, 3)
+    if not panel.fixed:
+        e = panel.parts(p)[0] @ first
+        p[3] = (e @ panel.q1 @ e / n - p[2]) / periods
+    p = search(dense.inv(panel.normal_covariance(p)), p, len(p))
+    close(model.lam, p[:2], 1e-5)
+    close(model.variances.drop("sigma2_1", errors="ignore"), p[2:], 1e-5)
+    delta = panel.gls(y, z, None, p)[0]
+    close(model.betas[: model.k], delta[: model.k], 1e-5)
+    close(model.period_effects, (shifts @ delta[model.k :])[::n], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("owner", "options"),
+    [
+        (GM_Panel_HigherOrder, {"effects": "fixed"}),
+        (GM_Panel_HigherOrder, {"effects": "fixed", "robust": "cluster"}),
+        (GM_Panel_Pooled, {}),
+        (GM_Panel_Pooled, {"moments": "innovations"}),
+        (GM_Hierarchical_ARMA, {"w_ma": []}),
+    ],
+)
+def test_time_effects_do_not_bias_lambda_in_a_long_panel(owner, options):
+    # Left uncorrected, the bias here is about five standard errors.
+    (w,) = bands(30, [4])
+    d = simulate.panel(w, 300, 0.4, sigma2_mu=float(owner is not GM_Panel_Pooled))
+    shifted = d.y + np.repeat(np.random.default_rng(1).normal(size=300), 30)
+    model, known = (
+        owner(shifted, d.x, w, time_effects=True, **options),
+        owner(d.y, d.x, w, **options),
+    )
+    assert abs(model.lam[0] - known.lam[0]) < known.tidy().std_err["lambda"]
 
 
 def test_slx_terms_lag_each_period():

@@ -4,7 +4,16 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow_doubts, bands, close, same_fit, same_model, uneven, with_endogenous
+from helpers import (
+    allow_doubts,
+    bands,
+    close,
+    same_fit,
+    same_model,
+    uneven,
+    weak_is_fine,
+    with_endogenous,
+)
 
 from spreg_higher import (
     EstimationError,
@@ -18,6 +27,7 @@ from spreg_higher import (
 from spreg_higher.operators import matrices
 
 
+@weak_is_fine
 @pytest.mark.parametrize("n", [128, 320])  # stored dense and factorised; sparse and iterated
 @pytest.mark.parametrize(
     ("estimator", "options"),

@@ -141,7 +141,7 @@ class _Covariance:
         if len(clusters) == len(units) and units.nests_in(clusters):
             return self.by_unit()
         covariance = clustered_covariance(self.linear, forms, now.centres, now.shocks, clusters)
-        factor = dependence.correction(*problem.z.shape, problem.effects)
+        factor = dependence.correction(len(problem.y), problem.z.shape[1], problem.effects)
         return self._folded(factor * covariance)
 
 

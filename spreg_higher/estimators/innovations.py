@@ -21,7 +21,9 @@ def corrected(
     forms: Operators,
     project: Callable[[Array, float], Array],
     shocks: Array | None,
-    **options: int,
+    *,
+    centred: bool = True,
+    fewest: int = 4,
 ) -> ProjectedForms:
     """Correct forms for the effects. Given ``shocks``, their variances may differ in any way,
     and in a panel so may their covariances within a unit."""
@@ -33,8 +35,8 @@ def corrected(
         noise,
         problem.effects.largest if panel is None else problem.effects.units,
         is_panel=panel is not None,
-        centred=bool(options.get("centred", True)),
-        fewest=options.get("fewest", 4 if problem.effects else 1),
+        centred=centred,
+        fewest=fewest,
     )
 
 
@@ -54,9 +56,9 @@ class Innovations:
         self.shocks, self.residuals = whiten.split(residuals)
         self.forms: Forms | ProjectedForms = forms
         if problem.effects or problem.panel is not None:
-            shocks = self.shocks if is_robust else None
+            shocks, fewest = self.shocks if is_robust else None, 4 if problem.effects else 1
             self.forms = corrected(
-                problem, forms, whiten.orthogonal, shocks, centred=not has_variance
+                problem, forms, whiten.orthogonal, shocks, centred=not has_variance, fewest=fewest
             )
 
     @property
@@ -78,8 +80,9 @@ class Innovations:
         return Moments(grams, (self.problem.free_rows * self.centres)[:, None, None, None])
 
     def notes(self) -> tuple[str, ...]:
-        is_corrected = isinstance(self.forms, ProjectedForms) and bool(self.problem.effects)
-        return self.forms.notes() if is_corrected else ()  # type: ignore[union-attr]
+        if isinstance(self.forms, ProjectedForms) and self.problem.effects:
+            return self.forms.notes()
+        return ()
 
 
 def settle(

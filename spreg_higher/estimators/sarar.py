@@ -77,7 +77,8 @@ class Sarar:
             covariance = model.covariance(final, clustered=problem.dependence)
         if self.max_iter > 1 and change > self.epsilon:
             doubts += (
-                f"lambda still moved by {change:.1e} after {iterations} iterations; raise max_iter.",
+                f"lambda still moved by {change:.1e} after {iterations} iterations; "
+                "raise max_iter.",
             )
         return Fit(
             delta=delta,

@@ -87,7 +87,8 @@ class ProjectedForms:
     @cached_property
     def _probed(self) -> tuple[Array, float, list[tuple[Array, list[Array]]]]:
         """Return tr(QAQ V) for each form, tr(Q V), and the first probes with their images."""
-        totals, mass, kept = np.zeros(len(self)), 0.0, []
+        totals, mass = np.zeros(len(self)), 0.0
+        kept: list[tuple[Array, list[Array]]] = []
         for signs in sign_probes(self._noise.width, self._count, self._rows // 2):
             drawn = self._noise.draw(signs)
             projected = self._project(drawn, self._tolerance)

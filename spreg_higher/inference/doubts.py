@@ -5,7 +5,7 @@ import numpy as np
 from ..errors import EstimationError, listing
 from ..estimators.components import invertibility
 from ..gmm.instruments import basis_of
-from ..operators.matrices import Array, column_norms, distinct, inner, lag, neighbour_counts
+from ..operators.matrices import Array, Matrix, column_norms, distinct, inner, lag, neighbour_counts
 from ..operators.stability import Stability
 from . import dynamics
 from .fitted import Fitted
@@ -116,9 +116,8 @@ def _weakness(fitted: Fitted) -> list[str]:
     if is_weak[own:].any() and len(fitted.lags) > 1:
         remedies.append("use fewer matrices")
     if is_weak[own:].any() and not fitted.sample.is_panel and fitted.sample.unseen is None:
-        remedies.append(
-            f"fit {'GM_Combo_Best' if spec.error else 'GM_Lag_Best'}, which needs no instruments for rho"
-        )
+        best = "GM_Combo_Best" if spec.error else "GM_Lag_Best"
+        remedies.append(f"fit {best}, which needs no instruments for rho")
     if not spec.time_lags and fitted.sample.unseen is None:
         remedies.append('report conf_int(method="ar"), which holds however weak they are')
     found = listing(f"{name} ({f:.1f})" for name, f in table["conditional_f"][is_weak].items())
@@ -141,16 +140,23 @@ def _dummies(fitted: Fitted) -> list[str]:
     columns = columns[((x[:, columns] == 0) | (x[:, columns] == 1)).all(axis=0)]
     basis = basis_of(problem.demeaned[1][:, columns])[0].array()
     rows = problem.free_rows / matrices[0].shape[0]
-    # Each moment e'Me loses tr(PM) variances, against a standard deviation of this root.
-    bias = max(
-        abs(np.vdot(basis, lag(m, basis))) / np.sqrt(rows * (inner(m, m) + inner(m, m.T)))
-        for m in matrices
-    )
+    lag_errors = dict(zip(map(id, problem.lag), fitted.std_err[fitted.places["lag"]]))
+
+    def bias_of(matrix: Matrix) -> float:
+        """Each moment e'Me loses tr(PM) variances. Return that in standard errors."""
+        spread = np.sqrt(rows * (inner(matrix, matrix) + inner(matrix, matrix.T)))
+        # Where instruments identify rho as well, only a share of that reaches it.
+        is_shared = not any(matrix is m for m in problem.error + problem.moving)
+        share = min(1.0, lag_errors[id(matrix)] * spread) if is_shared else 1.0
+        return abs(np.vdot(basis, lag(matrix, basis))) / spread * share
+
+    bias = max(map(bias_of, matrices))
+    name = "lambda" if spec.error else "rho"
     owner = " of GM_Panel_HigherOrder" * (problem.panel is not None)
     return [
-        f"The {len(columns):,} dummies among the regressors bias {'lambda' if spec.error else 'rho'} "
-        f"downward, by roughly {bias:.1f} standard errors. Give their labels to absorb={owner}, or "
-        "write them after '|' in the formula, which corrects for them."
+        f"The {len(columns):,} dummies among the regressors bias {name} downward, by roughly "
+        f"{bias:.1f} standard errors. Give their labels to absorb={owner}, or write them after "
+        "'|' in the formula, which corrects for them."
     ] * bool(bias > 0.5 and len(columns) >= 4)
 
 
@@ -182,7 +188,7 @@ def _own_past(fitted: Fitted) -> list[str]:
 
 
 def _with_island_remedy(fitted: Fitted) -> list[str]:
-    """Return the sample's doubts, adding what islands do to rho unless the model allows for them."""
+    """Return the sample's doubts, with what islands do to rho unless the model allows for them."""
     doubts, weights = list(fitted.sample.doubts), fitted.weights("lag")
     for matrix, title in zip(weights.matrices, weights.titles(fitted.spec.lag)):
         islands = neighbour_counts(matrix) == 0

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..errors import InputError, listing, warn
+from ..estimators.components import ErrorComponents
 from ..estimators.gls import feasible_gls
 from ..gmm.covariance import optimal_root
 from ..gmm.instruments import Span
-from ..operators.matrices import Array, scale_rows
+from ..operators.matrices import Array, column_norms
 from .fitted import Fitted
 from .hypotheses import ChiSquareTest
 
@@ -14,6 +15,8 @@ _NULL = "the unit effects are uncorrelated with the regressors"
 
 
 def hausman_test(fixed: Fitted, random: Fitted) -> ChiSquareTest:
+    if fixed.spec.time_lags or random.spec.time_lags:
+        raise InputError("hausman is for static panels; a dynamic one always has fixed effects.")
     if not fixed.spec.fixed_effects or "sigma2_mu" not in random.fit.variances:
         raise InputError("hausman takes a fixed-effects model first, then a random-effects one.")
     first, second = (np.sort(model.y) for model in (fixed, random))
@@ -28,19 +31,23 @@ def hausman_test(fixed: Fitted, random: Fitted) -> ChiSquareTest:
     if absent := [name for name in shared if name not in random.names]:
         raise InputError(f"The random-effects model lacks the regressors {listing(absent)}.")
     places = [random.names.index(name) for name in shared]
-    if fixed.spec.robust or random.spec.robust:
-        return _robust_test(fixed, random, places)
-    scale = fixed.std_err[: len(shared)]
+    is_classic = all(isinstance(model.method, ErrorComponents) for model in (fixed, random))
+    return (_by_covariances if is_classic else _by_influences)(fixed, random, places)
+
+
+def _by_covariances(fixed: Fitted, random: Fitted, places: list[int]) -> ChiSquareTest:
+    """Take the covariance of the difference to be the difference of the covariances."""
+    size = len(places)
+    scale = fixed.std_err[:size]
     gaps = (fixed.fit.delta - random.estimates[places]) / scale
-    difference = (
-        fixed.covariance[: len(shared), : len(shared)] - random.covariance[np.ix_(places, places)]
-    )
+    difference = fixed.covariance[:size, :size] - random.covariance[np.ix_(places, places)]
     values, vectors = np.linalg.eigh(difference / np.outer(scale, scale))
     positive, note = values > 1e-8, ""
     if not positive.all():
         note = (
             "The covariance difference is not positive definite: the test uses only its "
-            f"{positive.sum()} positive directions out of {len(values)}, and is unreliable."
+            f"{positive.sum()} positive directions out of {len(values)}, and is unreliable. With "
+            'robust="cluster" in both fits, the test has no such fault.'
         )
         warn(note)
     stat = np.sum((gaps @ vectors[:, positive]) ** 2 / values[positive])
@@ -49,25 +56,59 @@ def hausman_test(fixed: Fitted, random: Fitted) -> ChiSquareTest:
     )
 
 
-def _scores(fitted: Fitted) -> Array:
-    """Return each row's part in the error of each coefficient, in the user's order."""
+def _by_influences(fixed: Fitted, random: Fitted, places: list[int]) -> ChiSquareTest:
+    """Write the difference as a weighted sum of the random-effects model's shocks.
+
+    That needs neither estimate to be efficient, and its covariance is never indefinite.
+    """
+    if not np.array_equal(fixed.to_rows(fixed.y), random.to_rows(random.y)):
+        raise InputError("Both models must be fitted to the same rows, in the same order.")
+    kinds = {_kind(model) for model in (fixed, random) if model.spec.robust}
+    if len(kinds) > 1:
+        raise InputError("Fit both models with the same robust, cluster and hac_periods.")
+    own, shocks = _influence(random)
+    other = _on_shocks(random, fixed.to_rows(_on_disturbances(fixed))[random.sample.roster.rows])
+    weights = other - own[:, places]
+    weights[:, column_norms(weights) < 1e-7 * column_norms(other)] = 0  # mere rounding
+
+    chosen = fixed if fixed.spec.robust else random
+    rows, dependence = chosen.sample.roster.rows, chosen.parts.dependence
+    weights, shocks = random.to_rows(weights)[rows], random.to_rows(shocks)[rows, 0]
+    factor = dependence.correction(len(shocks), own.shape[1], random.parts.effects)
+    root = optimal_root(dependence.meat(Span.of(weights), shocks) * factor)
+    gaps = root @ (fixed.fit.delta - random.estimates[places])
+    return ChiSquareTest(float(gaps @ gaps) if len(gaps) else np.nan, len(gaps), _NULL)
+
+
+def _kind(fitted: Fitted) -> tuple[object, ...]:
+    """Return what tells one kind of robust covariance from another."""
+    dependence = fitted.parts.dependence
+    clusters = getattr(dependence, "clusters", None)
+    sizes = () if clusters is None else tuple(fitted.to_rows(clusters.sizes[clusters.codes]).flat)
+    return dependence.name, getattr(dependence, "reach", None), sizes
+
+
+def _influence(fitted: Fitted) -> tuple[Array, Array]:
+    """Return the weight of each whitened shock in each coefficient's error, and the shocks."""
     whiten = fitted.whitening()
     regression = feasible_gls(fitted.problem, whiten)
-    return fitted.to_rows(
-        scale_rows(whiten.orthogonal(regression.solution.influence()), regression.shocks)
-    )
+    return whiten.orthogonal(regression.solution.influence()), regression.shocks
 
 
-def _robust_test(fixed: Fitted, random: Fitted, places: list[int]) -> ChiSquareTest:
-    """Estimate the covariance of the difference itself, since neither estimate is efficient."""
-    if not np.array_equal(*(model.to_rows(model.y) for model in (fixed, random))):
-        raise InputError("Both models must be fitted to the same rows, in the same order.")
-    if fixed.spec.robust and random.spec.robust and fixed.spec.robust != random.spec.robust:
-        raise InputError("Fit both models with the same robust and cluster.")
-    chosen = fixed if fixed.spec.robust else random
-    scores = (_scores(fixed) - _scores(random)[:, places])[chosen.sample.roster.rows]
-    dependence, n = chosen.parts.dependence, len(scores)
-    covariance = dependence.meat(Span.of(scores), np.ones(n))
-    root = optimal_root(covariance * dependence.correction(n, len(places), fixed.parts.effects))
-    gaps = root @ (fixed.fit.delta - random.estimates[places])
-    return ChiSquareTest(float(gaps @ gaps), len(gaps), _NULL)
+def _on_disturbances(fixed: Fitted) -> Array:
+    """Return the weight of each disturbance in the error of each fixed-effects coefficient."""
+    whiten = fixed.whitening()
+    weights = whiten.autoregressive.apply(_influence(fixed)[0], transposed=True)
+    return weights / whiten.components.idiosyncratic**0.5
+
+
+def _on_shocks(random: Fitted, weights: Array) -> Array:
+    """Turn weights on the disturbances into weights on this model's whitened shocks."""
+    whiten, problem = random.whitening(), random.plain
+    parts, panel = whiten.components, problem.panel
+    assert panel is not None
+    weights = whiten.moving.apply(whiten.autoregressive.solve(weights, True), True)
+    if panel.repeats > 1:
+        return parts.power(problem.grid(weights), 0.5).reshape(weights.shape)
+    shares = 1 - np.sqrt(parts.between(panel.units.sizes) / parts.idiosyncratic)
+    return parts.idiosyncratic**0.5 * panel.units.demean(weights, shares)

@@ -55,8 +55,8 @@ def entangled(fitted: Fitted) -> dict[str, list[str]]:
     if fitted.recipe is None:
         return {}
     names, known = _column_names(fitted), _columns(fitted)
-    found = formula_slopes.entangled(fitted.recipe).items()
-    found = ((v, [names[c] for c in own if names[c] in known]) for v, own in found)  # type: ignore[assignment]
+    every = formula_slopes.entangled(fitted.recipe).items()
+    found = ((v, [names[c] for c in own if names[c] in known]) for v, own in every)
     return {variable: own for variable, own in found if len(own) > 1}
 
 
@@ -90,7 +90,7 @@ class Variables:
                 formula_slopes.slopes_of(fitted.recipe, kept, only),
             )
             found = {v: {names[c]: d for c, d in own.items()} for v, own in found.items()}
-            # Without one of its columns, which the effects absorbed, a variable's effect is unknown.
+            # A variable's effect is unknown if the fixed effects absorbed one of its columns.
             self.parts = {
                 variable: [(self._profile(change), columns[c]) for c, change in own.items()]
                 for variable, own in found.items()
@@ -227,7 +227,7 @@ def _response(multiplier: Multiplier, coefficients: Array, shock: Array) -> Arra
     parts = (
         multiplier.apply(word, own * shock) for word, own in zip(multiplier.words, coefficients)
     )
-    return multiplier.spatial.solve(sum(parts))
+    return multiplier.spatial.solve(sum(parts, np.zeros(len(shock))))
 
 
 def unit_impacts(fitted: Fitted, variable: str, by: str) -> pd.DataFrame:
@@ -248,8 +248,8 @@ def spillover(fitted: Fitted, variable: str, units: Any, size: Any, by: str) -> 
         raise InputError("units must be distinct labels; for a mask, pass data.index[mask].")
     if (places := sample.roster.find_units(labels)) is None:
         raise InputError(
-            f"units must be labels of the model's units, such as {listing(sample.roster.units[:3])}; "
-            f"got {listing(labels)}."
+            "units must be labels of the model's units, such as "
+            f"{listing(sample.roster.units[:3])}; got {listing(labels)}."
         )
     if isinstance(size, Mapping | pd.Series):
         size = pd.Series(size).reindex(labels)

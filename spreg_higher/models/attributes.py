@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..inference import impacts
-from ..inference.fitted import Fitted
 from ..operators.matrices import Array
 from ..report import describe
+from .holder import Holder
 
 
-class SpregAttributes:
+class SpregAttributes(Holder):
     """Views of a result. Arrays are copies, so changing one changes no other result."""
-
-    _fitted: Fitted
 
     @cached_property
     def betas(self) -> Array:

@@ -53,7 +53,7 @@ def fit_model(
     may_impute: bool = False,
     check: Callable[[Sample], None] | None = None,
 ) -> Fitted:
-    """Fit. ``method`` may be a function that chooses one, and ``keywords`` are the shared options."""
+    """Fit. ``method`` may be a function that chooses one; ``keywords`` are the shared options."""
     keywords = dict(keywords)
     formula = keywords.pop(FORMULA, None)
     options = read_options(
@@ -88,7 +88,7 @@ def fit_model(
 
 
 def _checked(spec: Specification, given: Given, constant: bool) -> Specification:
-    flags = {
+    flags: dict[str, Any] = {
         name: flag(name, getattr(spec, name))
         for name in ("lag_q", "lag_constant", "time_effects", "space_time")
     }
@@ -100,7 +100,7 @@ def _checked(spec: Specification, given: Given, constant: bool) -> Specification
     w_lags = whole("w_lags", spec.w_lags, 1)
     return replace(
         spec, constant=constant, slx_lags=slx_lags, slx_weights=slx_weights, w_lags=w_lags, **flags
-    )  # type: ignore[arg-type]
+    )
 
 
 def formula_arguments(

@@ -27,7 +27,10 @@ def from_format_1(state: dict[str, Any]) -> dict[str, Any]:
             n: ":".join(t) for own in formula["columns"].values() for t, names in own for n in names
         }
     )
-    estimates = "delta lam theta variances covariance sigma2 overidentification heteroskedastic iterations notes"
+    estimates = (
+        "delta lam theta variances covariance sigma2 overidentification heteroskedastic "
+        "iterations notes"
+    )
     return {
         "format": 2,
         "title": state["_title"],
@@ -93,7 +96,10 @@ def _method(
 
 def _formula(recipes: dict[str, Any]) -> dict[str, Any]:
     """Convert formulaic's specifications. They kept neither the data nor the caller's variables."""
-    terms, columns, factors, state, scope = {}, {}, {}, {}, {}
+    terms, columns = {}, {}
+    factors: dict[str, Any] = {}
+    state: dict[str, Any] = {}
+    scope: dict[str, Any] = {}
     for role, spec in recipes.items():
         terms[role] = [tuple(factor.expr for factor in term.factors) for term in spec.formula]
         columns[role] = [
@@ -123,7 +129,7 @@ def _formula(recipes: dict[str, Any]) -> dict[str, Any]:
             levels = spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
             packed = None if levels is None else pack_labels(pd.Index(levels))
             factors[factor.expr] = (text, aliases, [], True, levels is not None, packed)
-    empty = {"lags": {}, "kinds": {}, "outside": [], "data": None, "keys": None}
+    empty: dict[str, Any] = {"lags": {}, "kinds": {}, "outside": [], "data": None, "keys": None}
     return {
         "terms": terms,
         "columns": columns,

@@ -1,6 +1,5 @@
 """The three classes of static panels."""
 
-from dataclasses import asdict
 from typing import Any, Unpack
 
 import pandas as pd
@@ -46,7 +45,7 @@ class PanelModel(Model):
         return effects - effects.mean()
 
     def _settings(self) -> dict[str, object]:
-        options = asdict(self._fitted.method)  # type: ignore[call-overload]
+        options = vars(self._fitted.method)
         return {name.title(): options[name] for name in options.keys() & {"weighting", "moments"}}
 
     def _facts(self) -> dict[str, object]:
@@ -213,7 +212,8 @@ class GM_Panel_HigherOrder(_Components):
         keys = PanelKeys(unit, time, unbalanced=flag("unbalanced", unbalanced))
         given = Given(y, x, weights, yend, q, absorb, cluster, keys, needs_weights=False)
         parts = " AND ".join(["LAG"] * has_lag + ["ERROR"] * has_error)
-        title = f"{'GM ' * has_error}{f'SPATIAL {parts} ' * bool(parts)}PANEL MODEL - {effects.upper()} EFFECTS"
+        title = "GM " * has_error + f"SPATIAL {parts} " * bool(parts)
+        title += f"PANEL MODEL - {effects.upper()} EFFECTS"
         options |= {"regimes": regimes, "vm": vm, "latex": latex, "name_y": name_y}
         options |= {"name_x": name_x, "name_w": name_w, "name_ds": name_ds}
         self._fitted = fit_model(

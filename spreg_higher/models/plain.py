@@ -25,7 +25,7 @@ def pack_labels(labels: Any) -> dict[str, Any]:
     """Pack an index, or a column."""
     if isinstance(labels, pd.MultiIndex):
         levels, codes = list(map(pack_labels, labels.levels)), list(map(np.asarray, labels.codes))
-        return {"kind": "levels", "levels": levels, "codes": codes, "names": list(labels.names)}
+        return {"kind": "levels", "levels": levels, "values": codes, "names": list(labels.names)}
     dtype, values = labels.dtype, labels.array
     if isinstance(labels, pd.RangeIndex):
         own: dict[str, Any] = {"kind": "range", "values": (labels.start, labels.stop, labels.step)}
@@ -60,10 +60,10 @@ def pack_labels(labels: Any) -> dict[str, Any]:
 
 
 def unpack_labels(stored: dict[str, Any]) -> pd.Index:
-    kind, values = stored["kind"], stored.get("values")
+    kind, values = stored["kind"], stored["values"]
     if kind == "levels":
         return pd.MultiIndex(
-            list(map(unpack_labels, stored["levels"])), stored["codes"], names=stored["names"]
+            list(map(unpack_labels, stored["levels"])), values, names=stored["names"]
         )
     if kind == "range":
         labels = pd.RangeIndex(*values)

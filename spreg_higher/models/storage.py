@@ -4,7 +4,6 @@ The keys here are the format. The package's inner records may change freely, as 
 goes on reading and writing the same keys. Nothing that can be rebuilt from the data is stored.
 """
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -47,8 +46,9 @@ _METHODS: dict[str, Any] = {
 }
 # Each stored key that is today also the name of a field. To rename a field, map it here.
 _MODEL = (
-    "lag error moving constant slx_lags slx_vars slx_weights w_lags lag_q lag_constant fixed_effects "
-    "random_effects time_effects time_lags space_time robust hac_periods needs_instruments follows_spreg"
+    "lag error moving constant slx_lags slx_vars slx_weights w_lags lag_q lag_constant "
+    "fixed_effects random_effects time_effects time_lags space_time robust hac_periods "
+    "needs_instruments follows_spreg"
 )
 _REPORT = "vm latex spat_diag spat_impacts name_w name_gwk name_ds"
 _COLUMNS = "terms instruments name_x name_yend name_q notes"
@@ -86,8 +86,8 @@ def flatten(fitted: Fitted, attributes: dict[str, Any]) -> dict[str, Any]:
         "attributes": attributes,
         "method": (
             next(n for n, kind in _METHODS.items() if type(fitted.method) is kind),
-            asdict(fitted.method),
-        ),  # type: ignore[call-overload]
+            dict(vars(fitted.method)),
+        ),
         "model": _pick(fitted.spec, _MODEL),
         "report": _pick(fitted.options, _REPORT),
         "columns": _pick(fitted.design, _COLUMNS),
