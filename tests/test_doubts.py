@@ -41,8 +41,9 @@ def test_many_local_dummies_warn_and_absorbing_them_cures_the_bias(owner, name, 
     with pytest.warns(SpregHigherWarning, match=f"dummies .* bias {word} downward.*absorb="):
         biased = owner.from_formula("y ~ x + C(area)", data, w, **options)
     cured = owner.from_formula("y ~ x | area", data, w, **options)
-    said = float(re.search(r"roughly (\S+) standard", biased.warning)[1])
-    assert 0.5 < -errors_from(biased, name, cured.params[name]) / said < 2
+    said = float(re.search(r"(\S+) standard errors", biased.warning)[1])
+    bias = -errors_from(biased, name, cured.params[name])
+    assert 0.5 < bias < said if word == "rho" else 0.5 < bias / said < 2
     assert abs(errors_from(cured, name, 0)) < 2
 
 

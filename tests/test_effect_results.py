@@ -107,7 +107,8 @@ def test_impacts_average_over_the_rows_of_all_periods_with_the_chosen_covariance
         1e-4,
     )
     close(
-        model.unit_impacts("x1").total.sort_index(), pd.Series(matrix(b).sum(axis=1)).groupby(d.data.id).mean()
+        model.unit_impacts("x1").total.sort_index(),
+        pd.Series(matrix(b).sum(axis=1)).groupby(d.data.id).mean(),
     )
     close(model.wald_test("rho_1 = rho_2 = 0").stat, b[4:] @ dense.inv(model.vm[4:, 4:]) @ b[4:])
 

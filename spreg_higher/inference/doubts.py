@@ -151,10 +151,11 @@ def _dummies(fitted: Fitted) -> list[str]:
         return abs(np.vdot(basis, lag(matrix, basis))) / spread * share
 
     bias = max(map(bias_of, matrices))
-    name = "lambda" if spec.error else "rho"
+    # The lags of the dummies, as instruments, pull rho back up by an unknown part.
+    name, extent = ("lambda", "roughly") if spec.error else ("rho", "up to")
     owner = " of GM_Panel_HigherOrder" * (problem.panel is not None)
     return [
-        f"The {len(columns):,} dummies among the regressors bias {name} downward, by roughly "
+        f"The {len(columns):,} dummies among the regressors bias {name} downward, by {extent} "
         f"{bias:.1f} standard errors. Give their labels to absorb={owner}, or write them after "
         "'|' in the formula, which corrects for them."
     ] * bool(bias > 0.5 and len(columns) >= 4)
