@@ -99,7 +99,7 @@ OWNERS = {
     "robust": f'It is in {_CLUSTERED}; the best GMM classes have errors="het".',
     "white": (
         f"It is in OLS_HigherOrder, GM_Lag_HigherOrder, {_PANELS} and GM_Panel_Dynamic; "
-        'estimator="het" is robust already.'
+        'estimator="het" and the best GMM classes\' errors="het" are robust already.'
     ),
     "hac": f"It is in {_PLAIN}.",
     "gwk": f"It is in {_PLAIN}.",
@@ -157,8 +157,8 @@ def read_options(
     for name in sorted(given.keys() - set(known), reverse=True):
         if name in OWNERS:
             kind = str(given[name]).lower() if name == "robust" else ""
-            name = kind if kind in ("hac", "driscoll-kraay") else name
-            raise UnknownKeywordError(f"{owner} does not take {name}. {OWNERS[name]}")
+            shown, advice = (f"robust={kind!r}", kind) if kind in OWNERS else (name, name)
+            raise UnknownKeywordError(f"{owner} does not take {shown}. {OWNERS[advice]}")
         close = get_close_matches(name, [*known, *own], 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         if name == "add_wy":

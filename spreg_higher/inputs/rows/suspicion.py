@@ -48,27 +48,61 @@ class _Witness:
     def __init__(self, clues: Clues, rows: Array, matrices: list[Matrix]) -> None:
         self._clues, self._rows, self._matrices = clues, rows, matrices
 
+    @cached_property
+    def _columns(self) -> list[Array]:
+        """The variables, and what x leaves of y, which shows dependence that a strong x hides."""
+        tables = [table[:, :8] for table in self._clues.variables]
+        columns = [column for table in tables for column in table.T]
+        if len(tables) < 2 or tables[0].shape[1] > 1:
+            return columns
+        y, x = tables[0][:, 0], tables[1]
+        rows = spaced_rows(len(y), 2000)
+        rows = rows[np.isfinite(y[rows]) & np.isfinite(x[rows]).all(axis=1)]
+        if len(rows) < 2 * len(columns):
+            return columns
+        return [y - x @ np.linalg.lstsq(x[rows] - x[rows].mean(axis=0), y[rows])[0], *columns]
+
+    def _score(self, column: Array, rows: Array) -> float:
+        """Return Moran's z for the matrix that gives the largest."""
+        values = np.where(rows >= 0, column[rows], np.nan)
+        seen = np.isfinite(values)
+        means = np.where(seen, values, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+        values = np.where(seen, values - means, 0)
+        steps = np.diff(values[:, 0])
+        # Weights often link nearby row numbers, so a sort key looks dependent in a wrong order.
+        if (steps >= 0).all() or (steps <= 0).all():
+            return np.nan
+        overlaps = np.sum((values.T @ values / len(values)) ** 2)
+        return max(
+            abs(np.vdot(values, matrix @ values)) / np.sqrt(2 * size * overlaps + 1e-300)
+            for matrix, size in zip(self._matrices, self._sizes)
+        )
+
     def scores(self, order: Array | slice = slice(None)) -> Iterator[float]:
-        """Yield Moran's z for each variable and matrix."""
         rows = self._rows[order]
-        for column in (c for table in self._clues.variables for c in table.T[:8]):
-            values = np.where(rows >= 0, column[rows], np.nan)
-            seen = np.isfinite(values)
-            means = np.where(seen, values, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-            values = np.where(seen, values - means, 0)
-            overlaps = np.sum((values.T @ values / len(values)) ** 2)
-            for matrix in self._matrices:
-                spread = np.sqrt(2 * inner(matrix, matrix) * overlaps)
-                yield abs(np.vdot(values, matrix @ values)) / spread if spread else 0.0
+        return (self._score(column, rows) for column in self._columns)
 
     @cached_property
-    def present(self) -> float:
-        return max(self.scores(), default=0.0)
+    def _sizes(self) -> list[float]:
+        return [inner(matrix, matrix) for matrix in self._matrices]
 
-    def prefers(self, order: Array) -> int:
-        """Return 1 if that order of the units is clearly better, -1 if clearly worse, else 0."""
-        own, other = self.present, max(self.scores(order), default=0.0)
-        return int(other > max(1.5 * own, own + 3)) - int(own > max(1.5 * other, other + 2))
+    @cached_property
+    def _present(self) -> Array:
+        return np.fromiter(self.scores(), float)
+
+    def compare(self, order: Array) -> tuple[float, float]:
+        """Return the strongest dependence as the rows stand, and in that order of the units."""
+        both = np.array([self._present, np.fromiter(self.scores(order), float)])
+        own, other = both[:, ~np.isnan(both).any(axis=0)].max(axis=1, initial=0)
+        return own, other
+
+    def prefers(self, order: Array) -> bool:
+        own, other = self.compare(order)
+        return other > max(1.5 * own, own + 3)
+
+    def rejects(self, order: Array) -> bool:
+        own, other = self.compare(order)
+        return own > max(other + 1.5, 2.5)
 
 
 def order_doubts(
@@ -97,15 +131,17 @@ def order_doubts(
         found = dict(id_columns(clues.frame, ids))
         if any(map(is_identity, found.values())):
             return []
-        for name, order in sorted(found.items(), key=lambda item: -max(witness.scores(item[1]))):
-            if witness.prefers(order) >= 0:
+        for name, order in sorted(found.items(), key=lambda item: -witness.compare(item[1])[1]):
+            # A column may hold 1..n by chance, as a rank does, but no other set of ids.
+            if not (_is_range(ids) and witness.rejects(order)):
                 return [
                     f"{start} column {name!r} holds the weights' ids in another order. Pass "
                     f"ids={name!r} with a formula or ids=data[{name!r}] without, {_CONFIRM}"
                 ]
     if index is not None and _is_row_number(index) and not index.is_monotonic_increasing:
         order = np.argsort(index.to_numpy()[first], kind="stable")
-        if not is_identity(order) and witness.prefers(order) >= 0:
+        own, other = (_link_length(clues.frame, r, matrices) for r in (first, first[order]))
+        if not is_identity(order) and not own < 0.8 * other and not witness.rejects(order):
             return [
                 f"{start} their index is out of order, as after a sort or a shuffle. If the "
                 f"weights were built before that, fit data.sort_index(). {keep}, {_CONFIRM}"
@@ -113,7 +149,7 @@ def order_doubts(
     if has_ids and ids is not None and not is_panel:
         # Merging and grouping leave a frame sorted by its key.
         for key in (canonical(ids), ids.astype(str)):
-            if not key.is_monotonic_increasing and witness.prefers(np.argsort(np.argsort(key))) > 0:
+            if not key.is_monotonic_increasing and witness.prefers(np.argsort(np.argsort(key))):
                 return [
                     f"{start} they seem to be sorted by id, and the weights are not. {keep}, "
                     + _CONFIRM
@@ -121,13 +157,13 @@ def order_doubts(
     elif not is_panel and clues.frame is not None:
         for offset in (0, 1):
             for name, order in id_columns(clues.frame, pd.RangeIndex(offset, len(rows) + offset)):
-                if not is_identity(order) and witness.prefers(order) > 0:
+                if not is_identity(order) and witness.prefers(order):
                     return [
                         f"{start} they fit the weights far better in the order of column {name!r}. "
                         f"Fit data.sort_values({name!r}, ignore_index=True), or pass "
                         'align="position" if the order is right.'
                     ]
-    if _are_far_apart(clues.frame, first, matrices):
+    if len(rows) >= 40 and _link_length(clues.frame, first, matrices) > 0.8:
         return [
             f"{start} the shapes that the weights link are no nearer than any others. Build the "
             'weights again from this frame, or pass align="position" if the order is right.'
@@ -138,6 +174,11 @@ def order_doubts(
             f"resembles its neighbours. {keep}, {_CONFIRM}"
         ]
     return []
+
+
+def _is_range(ids: pd.Index) -> bool:
+    ids = canonical(ids)
+    return pd.api.types.is_integer_dtype(ids) and ids.max() - ids.min() == len(ids) - 1
 
 
 def _is_row_number(index: pd.Index) -> bool:
@@ -153,19 +194,17 @@ def _is_sorted_key(labels: pd.Index | None) -> bool:
     return True
 
 
-def _are_far_apart(frame: Any, rows: Array, matrices: list[Matrix]) -> bool:
+def _link_length(frame: Any, rows: Array, matrices: list[Matrix]) -> float:
+    """Return how far apart linked shapes are, as a share of any two, or NaN without shapes."""
     column = getattr(frame, "active_geometry_name", None)
-    if (
-        column not in getattr(frame, "columns", ())
-        or len(rows) < 40
-        or any(map(is_dense, matrices))
-    ):
-        return False
+    if column not in getattr(frame, "columns", ()) or any(map(is_dense, matrices)):
+        return np.nan
 
     def centres(units: Array) -> Array:
         bounds = frame.geometry.array[rows[units]].bounds
         return (bounds[:, :2] + bounds[:, 2:]) / 2
 
+    shares = []
     for matrix in matrices:
         units = spaced_rows(len(rows), 256)
         picked = matrix[units]
@@ -173,9 +212,10 @@ def _are_far_apart(frame: Any, rows: Array, matrices: list[Matrix]) -> bool:
         own, linked = centres(units[entry_rows(picked)[links]]), centres(picked.indices[links])
         others = np.random.default_rng(0).permutation(linked)
         near, usual = (np.linalg.norm(own - points, axis=1) for points in (linked, others))
-        if not np.isfinite(near).any() or not np.nanmedian(near) > 0.8 * np.nanmedian(usual):
-            return False
-    return True
+        if not np.isfinite(near).any() or not (usual > 0).any() or not np.nanmedian(usual):
+            return np.nan
+        shares.append(np.nanmedian(near) / np.nanmedian(usual))
+    return min(shares)
 
 
 def stacking_doubts(units: int, index: pd.Index | None, clues: Clues) -> list[str]:
