@@ -1,77 +1,36 @@
-"""Tables, plots and stored models."""
+"""Summaries, the notebook view, signatures and stored models."""
 
 import html
+import inspect
 import pickle
-import shutil
-import subprocess
+import pydoc
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
-import spreg
-from helpers import ROOT, allow_doubts, close, example, queen
-from matplotlib import pyplot
+from helpers import ROOT, allow_doubts, close
 
 import spreg_higher as sh
-from spreg_higher import InputError, etable, simulate
+from spreg_higher import InputError, simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 ODD = ["a_b", "50%", "R&D", "a|b", "<b>", "[x]^{2}~$#\\"]
+CLASSES = [getattr(sh, name) for name in sh.__all__ if name.startswith(("GM_", "OLS_"))]
 
 
 def odd_model(**options):
     d = simulate.sarar(simulate.circle(200, [1, 2]), [0.3, 0.1], beta=np.ones(7))
-    return sh.GM_Lag_HigherOrder(
-        d.y, d.x.set_axis(ODD, axis=1) * [1e7, 1, 1, 1, 1, 1], w=d.w, **options
-    )
+    x = d.x.set_axis(ODD, axis=1) * [1e7, 1, 1, 1, 1, 1]
+    return sh.GM_Lag_HigherOrder(d.y, x, w=d.w, **options)
 
 
-@pytest.fixture(scope="module")
-def columbus():
-    frame = example("columbus.shp")
-    w = {"near": queen(frame), "far": queen(frame, 2)}
-    return frame, sh.GM_Combo_HigherOrder(frame.CRIME, frame[["INC", "HOVAL"]], w=w, w_lags=2)
-
-
-def test_etable_sets_spregs_models_beside_ours(columbus):
-    frame, ours = columbus
-    y, x, w = frame[["CRIME"]], frame[["INC", "OPEN"]], queen(frame)
-    models = {"OLS": spreg.OLS(y, x), "KP": spreg.GM_Error(y, x, w), "Ours": ours}
-    table = etable(models, "dataframe")
-    assert list(table.index.unique(0)[:5]) == ["CONSTANT", "INC", "OPEN", "HOVAL", "near_CRIME"]
-    assert table.loc[("INC", "estimate"), "OLS"] == f"{models['OLS'].betas[1, 0]:.3f}***"
-    assert table.loc[("INC", "std_err"), "Ours"] == f"({ours.std_err[1]:.3f})"
-    assert list(table.loc["lambda", "KP"]) == [f"{models['KP'].betas[-1, 0]:.3f}", ""]
-    assert list(table.loc["OPEN", "Ours"]) == ["", ""]
-    assert "*" not in etable(models, stars=False)
-    with pytest.raises(InputError, match="Expected a model"):
-        etable([ours, "OLS"])
-
-
-def test_names_stay_text():
+def test_names_stay_text_in_the_summary_and_the_notebook():
     model = odd_model()
-    assert all(name in etable(model) and name in model.summary for name in ODD)
-    assert "e-07" in etable(model) and "e-07" in model.summary
-    for page in (etable(model, "html", names=["<b>"]), model._repr_html_()):
-        assert "<b>" not in page and all(html.escape(name) in page for name in ODD)
-    markdown = etable(model, "markdown")
-    assert all(text in markdown for text in (r"a\_b", r"a\|b", "&lt;b&gt;", "R&amp;D"))
-    for latex in (etable(model, "latex"), odd_model(latex=True).summary):
-        assert all(text in latex for text in (r"a\_b", r"50\%", r"R\&D", r"a\textbar{}b"))
-
-
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles(tmp_path):
-    summary = odd_model(latex=True).summary
-    inner = summary[summary.index(r"\begin{tabular}") : summary.index(r"\end{tabular}") + 13]
-    body = etable([odd_model()] * 2, "latex", names=ODD[-2:]) + "\n\n" + inner
-    source = (
-        r"\documentclass{article}\usepackage{booktabs}\begin{document}" + body + r"\end{document}"
-    )
-    (tmp_path / "table.tex").write_text(source)
-    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout
+    assert all(name in model.summary for name in ODD) and "e-07" in model.summary
+    page = model._repr_html_()
+    assert "<b>" not in page and all(html.escape(name) in page for name in ODD)
+    latex = odd_model(latex=True).summary
+    assert all(text in latex for text in (r"a\_b", r"50\%", r"R\&D", r"a\textbar{}b"))
 
 
 def test_summary_options(capsys):
@@ -82,25 +41,40 @@ def test_summary_options(capsys):
     assert not printed.out and "GM_Lag_HigherOrder: step 3" in printed.err
 
 
-def test_plots_draw_the_estimates_on_the_given_axes(columbus):
-    frame, model = columbus
-    figure, axes = pyplot.subplots(4)
-    assert model.plot(ax=axes[0]) is axes[0]
-    close(axes[0].containers[0].lines[0].get_xdata(), model.betas[1:])
-    assert model.plot("decay", ax=axes[1]) is axes[1]
-    close([c.lines[0].get_ydata() for c in axes[1].containers], [model.rho, model.lam])
-    assert model.plot("residuals", geometry=frame[::-1], ax=axes[2]) is axes[2]
-    close(axes[2].collections[0].get_array(), model.u[::-1])
-    assert (
-        model.plot("impacts", geometry=frame, variable="INC", effect="direct", ax=axes[3])
-        is axes[3]
+def test_long_names_and_dummies_leave_the_summary_readable():
+    d = simulate.sarar(simulate.circle(600), 0.4)
+    long = "a_name_that_runs_on_" * 5
+    data = d.x.rename(columns={"x1": long}).assign(y=d.y, kind=np.arange(600) % 10)
+    model = sh.GM_Lag_HigherOrder.from_formula(
+        f"y ~ {long} + x2 + C(kind)", data, w=d.w, name_ds=long, name_w=long
     )
-    close(axes[3].collections[0].get_array(), model.unit_impacts("INC").direct)
-    with pytest.raises(InputError, match="needs geometry"):
-        model.plot("residuals")
-    with pytest.raises(InputError, match="indexed by the model's units"):
-        model.plot("residuals", geometry=frame[1:])
-    pyplot.close(figure)
+    assert max(map(len, model.summary.splitlines())) == 84
+    assert long in re.sub(r"\s", "", model.summary)
+    impacts = model.summary.split("MODEL IMPACTS")[1]
+    assert "x2" in impacts and "C(kind)" not in impacts and "9 dummies" in impacts
+
+
+def test_the_notebook_view_has_the_kind_the_tests_and_the_remarks():
+    d = simulate.sarar(simulate.circle(300, [1, 2]), [0.3, 0.1], [0.3, 0], beta=[1, 0.05])
+    with pytest.warns(sh.SpregHigherWarning):
+        model = sh.GM_Combo_HigherOrder(d.y, d.x, w=d.w, w_lags=2)
+    page = model._repr_html_()
+    for text in ("SARAR, GS2SLS", "First order is enough", "weak", "Rows were matched"):
+        assert text in page
+    assert f"{model.j_test.pvalue:.4f}" in page
+    for value in (*model.params, *model.std_err):
+        assert re.search(f"text-align: right[^>]*>{value:.4f}<", page)
+
+
+@pytest.mark.parametrize("model", CLASSES, ids=lambda model: model.__name__)
+def test_every_keyword_shows_in_the_signature_and_the_help(model):
+    parameters = inspect.signature(model).parameters
+    assert all(p.kind is not p.VAR_KEYWORD for p in parameters.values())
+    assert {"align", "missing", "vm", "hard_bound", "name_ds"} <= parameters.keys()
+    section = model.__doc__.split("Parameters\n----------\n")[1].split("\n\n")[0]
+    heads = [line.split(" : ")[0] for line in section.splitlines() if not line.startswith(" ")]
+    assert sorted(", ".join(heads).split(", ")) == sorted(parameters)
+    assert "hard_bound=False" in pydoc.render_doc(model)
 
 
 def every_class():

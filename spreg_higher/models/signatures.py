@@ -14,11 +14,13 @@ _DESCRIPTIONS = {
     "ids": ("Series or array, optional", "A label for each row, matched to the weights' ids."),
     "align": (
         '{"auto", "ids", "position"}',
-        'How rows meet the weights. "auto" goes by ids where both sides have them, and warns where position looks wrong.',
+        'How rows meet the weights. "auto" goes by ids where both sides have them, and warns '
+        "where position looks wrong.",
     ),
     "missing": (
         '{"raise", "drop", "impute"}',
-        'Refuse missing values, or leave out their units and subset the weights. "impute" is for a missing y in GM_Lag_HigherOrder.',
+        'Refuse missing values, or leave out their units and subset the weights. "impute" is '
+        "for a missing y in GM_Lag_HigherOrder.",
     ),
     "vm": ("bool", "Put the covariance in the summary."),
     "latex": ("bool", "Write the summary's table in LaTeX."),

@@ -1,6 +1,7 @@
 """One model as a column of a table, whether it is ours or spreg's."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,17 @@ STATS = {
     "root": "Largest root",
 }
 DEFAULT_STATS = ("model", "y", "matrices", "effects", "se", "n", "r2", "r2_within")
-_SPREG_KINDS = {"TSLS": "2SLS", "GM_Lag": "Lag, 2SLS", "ML_Lag": "Lag, ML", "ML_Error": "Error, ML"}
+_SPREG_KINDS = {
+    "TSLS": "2SLS",
+    "GM_Lag": "Lag, 2SLS",
+    "GM_Combo": "SARAR, GS2SLS",
+    "GM_ErrorRE": "Error, RE GM",
+    "GM_KKP": "Error, RE GM",
+    "GM_Error": "Error, GM",
+    "GM_Endog_Error": "Error, GS2SLS",
+    "ML_Lag": "Lag, ML",
+    "ML_Error": "Error, ML",
+}
 
 
 class Column:
@@ -58,15 +69,21 @@ class Column:
             raise InputError(f"The parameters of spreg's {type(self.model).__name__} share names.")
         return table
 
-    def impacts(self, by: str | None, horizon: Any) -> pd.DataFrame:
+    @property
+    def is_entangled(self) -> bool:
+        return self.fitted is not None and bool(impacts.entangled(self.fitted))
+
+    @property
+    def is_dynamic(self) -> bool:
+        return self.fitted is not None and bool(self.fitted.spec.time_lags)
+
+    def impacts(self, by: str, horizon: Any) -> pd.DataFrame:
         """Return the impacts, with no rows if the model has no equilibrium."""
         if self.fitted is None:
             raise InputError("A table of impacts takes this package's models only. Refit spreg's.")
-        is_dynamic = bool(self.fitted.spec.time_lags)
         if not self.fitted.is_stable or (horizon == "long" and self.is_unstable):
             return pd.DataFrame()
-        by = by or ("variable" if impacts.entangled(self.fitted) else "column")
-        return self.model.impacts(by, horizon if is_dynamic else "short")
+        return self.model.impacts(by, horizon if self.is_dynamic else "short")
 
     def term(self, name: str) -> str:
         if self.fitted is None or name not in self.fitted.names:
@@ -75,17 +92,27 @@ class Column:
 
     @property
     def prefixes(self) -> list[str]:
+        return ["W"] if self.fitted is None else describe.prefixes(self.fitted)
+
+    @property
+    def symbols(self) -> dict[str, str]:
         if self.fitted is None:
-            return ["W"]
-        return [
-            prefix for part in ("lag", "slx") for prefix in self.fitted.weights(part).prefixes()
-        ]
+            return {"CONSTANT": "Constant", "lambda": "\u03bb"}
+        return describe.symbols(self.fitted)
+
+    def absorbs(self, term: str) -> bool:
+        effects = [] if self.fitted is None else self.fitted.effect_names
+        return bool({term, *naming.short_names(term)} & set(effects))
+
+    def has_stars(self, name: str) -> bool:
+        variances = [] if self.fitted is None else self.fitted.variance_names
+        return not (self.is_unstable or name in variances)
 
     @property
     def has_warnings(self) -> bool:
         return self.fitted is not None and bool(self.fitted.doubts)
 
-    @property
+    @cached_property
     def is_unstable(self) -> bool:
         fitted = self.fitted
         if fitted is None:
@@ -103,20 +130,13 @@ class Column:
             return float(getattr(model, "pr2", getattr(model, "r2", np.nan)))
         if fitted is None:
             name, robust = type(model).__name__, getattr(model, "robust", "")
-            kind = _SPREG_KINDS.get(name) or (
-                "SARAR, GS2SLS"
-                if name.startswith("GM_Combo")
-                else "Error, GM"
-                if name.startswith("GM_Error")
-                else name
+            kind = _SPREG_KINDS.get(name.removesuffix("_Het").removesuffix("_Hom"), name)
+            is_robust = (
+                robust in ("white", "ogmm")
+                or "_Het" in name
+                or "(HET)" in getattr(model, "title", "")
             )
-            errors = (
-                "HAC"
-                if robust == "hac"
-                else "Robust"
-                if robust == "white" or name.endswith("_Het")
-                else "Classical"
-            )
+            errors = "HAC" if robust == "hac" else "Robust" if is_robust else "Classical"
             return {"model": kind, "se": errors, "n": len(model.y)}.get(key)
         try:
             return _own_stats(fitted)[key]()

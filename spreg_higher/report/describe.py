@@ -8,6 +8,8 @@ from ..inference import prediction
 from ..inference.fitted import Fitted
 from ..operators.matrices import Array
 
+_VARIANCES = {"sigma2_v": "v", "sigma2_1": "1", "sigma2_mu": "\u03bc", "sigma2_alpha": "\u03b1"}
+
 
 def squared_correlation(a: Array, b: Array) -> float:
     a, b = a - a.mean(), b - b.mean()
@@ -95,6 +97,20 @@ def matrices(fitted: Fitted) -> str:
 
 def parts_in_use(fitted: Fitted) -> list[str]:
     return ["lag", "error", "moving", *["slx"] * bool(fitted.spec.slx_lags)]
+
+
+def prefixes(fitted: Fitted) -> list[str]:
+    """Return the names of the matrices, as they stand before a lagged variable."""
+    return fitted.weights("lag").prefixes() + fitted.weights("slx").prefixes()
+
+
+def symbols(fitted: Fitted) -> dict[str, str]:
+    """Return each parameter of the errors as a paper writes it, then any matrix after a space."""
+    found = {"CONSTANT": "Constant"}
+    for part, word, letter in (("error", "lambda", "\u03bb"), ("moving", "theta", "\u03b8")):
+        for name in fitted.weights(part).parameters(word):
+            found[name] = f"{letter} {name[len(word) + 1 :]}".strip()
+    return found | {name: f"\u03c3\xb2 {_VARIANCES[name]}" for name in fitted.variance_names}
 
 
 def remarks(fitted: Fitted) -> tuple[str, ...]:

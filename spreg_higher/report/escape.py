@@ -35,10 +35,16 @@ _SYMBOLS = {
     "GREEK SMALL LETTER FINAL SIGMA": r"\varsigma",
     "GREEK SMALL LETTER OMICRON": "o",
 }
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho sigma tau upsilon phi chi psi omega"
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
+    "sigma tau upsilon phi chi psi omega"
+)
 _CAPITALS = dict(zip(_GREEK.split(), "AB..EZH.IK.MN.O.P.T..X.."))  # a dot where LaTeX has a command
 # What pdflatex sets in its default encoding, beside letters with these accents.
-_KNOWN = "\xa1\xa3\xa7\xa9\xb0\xb7\xbf\xc6\xd8\xdf\xe6\xf8\u0131\u0141\u0142\u0152\u0153\u2013\u2014\u2018\u2019\u201c\u201d\u2030\u20ac"
+_KNOWN = (
+    "\xa1\xa3\xa7\xa9\xb0\xb7\xbf\xc6\xd8\xdf\xe6\xf8\u0131\u0141\u0142\u0152\u0153"
+    "\u2013\u2014\u2018\u2019\u201c\u201d\u2030\u20ac\xa5\xa2\xae\xb6\xf7\xbc\xbd\xbe\u2026\u2122"
+)
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc")
 )
@@ -59,7 +65,7 @@ def _character(c: str) -> str:
         if "SMALL" in name:
             return f"$\\{letter}$"
         return _CAPITALS[letter].replace(".", f"$\\{letter.title()}$")
-    base, *marks = unicodedata.normalize("NFKD", c)
+    base, *marks = list(unicodedata.normalize("NFKD", c))
     if name.startswith(("SUPERSCRIPT", "SUBSCRIPT")) or "SUBSCRIPT SMALL" in name:
         return f"${'_' if 'SUBSCRIPT' in name else '^'}{{\\mbox{{\\scriptsize {latex(base)}}}}}$"
     if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
@@ -70,7 +76,8 @@ def _character(c: str) -> str:
 
 
 def latex(text: str) -> str:
-    return "".join(map(_character, unicodedata.normalize("NFC", one_line(text))))
+    text = "".join(map(_character, unicodedata.normalize("NFC", one_line(text))))
+    return re.sub(r"([-!?])(?=`)|(-)(?=-)", r"\g<0>{}", text)  # these pairs would become one sign
 
 
 def markdown(text: str) -> str:

@@ -12,7 +12,8 @@ from ..inference import impacts
 from ..inference.fitted import Fitted
 from ..inputs.options import choice
 from ..inputs.rows.labels import locate
-from .selection import Labels, choose
+from . import describe
+from .selection import Labels, choose, require_rows
 
 _CLIPPED = 2  # percent of the values, at each end of a colour scale
 
@@ -24,9 +25,8 @@ def _axes(ax: Any, height: float | None = None) -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(layout="constrained", figsize=None if height is None else (6.4, height))[
-        1
-    ]
+    size = None if height is None else (6.4, height)
+    return pyplot.subplots(layout="constrained", figsize=size)[1]
 
 
 def _plain(label: object) -> str:
@@ -38,11 +38,7 @@ def _bars(table: pd.DataFrame) -> Any:
 
 
 def labels_for(fitted: Fitted, labels: Mapping[str, str] | None) -> Labels:
-    return Labels(labels, _prefixes(fitted))
-
-
-def _prefixes(fitted: Fitted) -> list[str]:
-    return fitted.weights("lag").prefixes() + fitted.weights("slx").prefixes()
+    return Labels(labels, describe.prefixes(fitted), describe.symbols(fitted) if labels else {})
 
 
 def coefficients(
@@ -55,10 +51,10 @@ def coefficients(
     style: dict[str, Any],
 ) -> Any:
     """Draw estimates with their intervals, the first at the top."""
-    names = choose(fitted.names, fitted.terms, _prefixes(fitted), keep, drop)
+    names = choose(dict(zip(fitted.names, fitted.terms)), describe.prefixes(fitted), keep, drop)
     if keep is None:
         names = [name for name in names if name not in ("CONSTANT", *fitted.variance_names)]
-    table = fitted.table(alpha).loc[names]
+    table = fitted.table(alpha).loc[require_rows(names)]
     ax, places = _axes(ax, max(1 + 0.25 * len(names), 2)), -np.arange(len(table))
     ax.axvline(0, color="0.6", linewidth=0.8)
     ax.errorbar(table["estimate"], places, xerr=_bars(table), **{"fmt": "o", "capsize": 3} | style)
@@ -80,9 +76,8 @@ def decay(fitted: Fitted, alpha: float, label: Labels, ax: Any, style: dict[str,
     bands = list(dict.fromkeys(band for table in series.values() for band in table.index))
     ax.axhline(0, color="0.6", linewidth=0.8)
     for i, (name, table) in enumerate(series.items()):
-        places = np.array([bands.index(b) for b in table.index]) + 0.08 * (
-            i - (len(series) - 1) / 2
-        )
+        shift = 0.08 * (i - (len(series) - 1) / 2)
+        places = np.array([bands.index(band) for band in table.index]) + shift
         options = {"fmt": "os^"[i] + "-", "capsize": 3, "label": rf"$\{name}$"} | style
         ax.errorbar(places, table["estimate"], yerr=_bars(table), **options)
     ax.set_xticks(range(len(bands)), [_plain(label(str(band))) for band in bands])
@@ -152,7 +147,8 @@ def residuals_map(fitted: Fitted, period: Any) -> tuple[pd.Series, str]:
     periods, (units, times) = roster.periods, roster.cells
     if period is None and not roster.calendar.is_ordered:
         raise InputError(
-            f"The labels do not say which period is the last. Pass period=, one of {listing(periods)}."
+            "The labels do not say which period is the last. Pass period=, one of "
+            f"{listing(periods)}."
         )
     place = len(periods) - 1 if period is None else periods.get_indexer([period])[0]
     place = locate(pd.Index([period]), periods)[0] if place < 0 else place
@@ -190,13 +186,15 @@ def choropleth(
         low, options["cmap"] = -high, "coolwarm"
     elif _is_flat(known):  # rounding must not pass for a pattern
         margin = max(np.ptp(known), 0.1 * abs(high)) or 1.0
+        if np.ptp(known) <= 1e-6 * abs(high):
+            title += f": {high:.3g} everywhere"
         low, high = low - margin, high + margin
     if not style.keys() & {"scheme", "norm"}:
         low, high = style.get("vmin", low), style.get("vmax", high)
-        extend = ("neither", "max", "min", "both")[
-            2 * int(known.min() < low) + int(known.max() > high)
-        ]
-        options |= {"vmin": low, "vmax": high, "legend_kwds": {"extend": extend, "shrink": 0.8}}
+        is_past = 2 * int(known.min() < low) + int(known.max() > high)
+        bar = {"extend": ("neither", "max", "min", "both")[is_past], "shrink": 0.8}
+        style = style | {"vmin": low, "vmax": high}
+        style["legend_kwds"] = bar | style.get("legend_kwds", {})
     if np.isnan(column).any():
         options["missing_kwds"] = {"color": "0.95", "edgecolor": "0.7", "linewidth": 0.3}
     options |= {"edgecolor": "0.4", "linewidth": 0.3} if len(frame) < 1000 else {"linewidth": 0}

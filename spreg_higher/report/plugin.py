@@ -17,6 +17,8 @@ class Maketables:
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         table = self._fitted.table().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        column = Column(self)
+        table["p"] = table["p"].where(list(map(column.has_stars, table.index)))
         return table.rename({"CONSTANT": "Intercept"}).rename_axis("Coefficient")
 
     @property
@@ -32,6 +34,10 @@ class Maketables:
         clusters = self._fitted.sample.clusters
         kind = describe.standard_errors(self._fitted, is_brief=True)
         return {"vcov_type": kind, "clustervar": clusters.name if clusters else None}
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {key: label for key, label in STATS.items() if not key.startswith("r2")}
 
     def __maketables_stat__(self, key: str) -> Any:
         key = {"N": "n", "se_type": "se", "pseudo_r2": "r2"}.get(key, key)

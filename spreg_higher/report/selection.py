@@ -8,36 +8,32 @@ from ..errors import InputError, listing
 from ..inputs import naming
 
 
-def choose(
-    names: Sequence[str], terms: Sequence[str], prefixes: Sequence[str], keep: Any, drop: Any
-) -> list[str]:
+def choose(terms: Mapping[str, str], prefixes: Sequence[str], keep: Any, drop: Any) -> list[str]:
     """Return the names that are kept, in the order of ``keep``. A term brings its lags in space."""
-
-    def without_prefix(text: str) -> str:
-        return _split_prefix(text, prefixes)[1]
+    names, own = list(terms), list(terms.values())
+    unlagged = [_split_prefix(term, prefixes)[1] for term in own]
 
     def find(option: str, wanted: Any) -> list[str]:
         found = []
-        for item in (
-            [wanted] if isinstance(wanted, str) or not hasattr(wanted, "__iter__") else wanted
-        ):
-            places = naming.find(str(item), names, terms)
+        is_one = isinstance(wanted, str) or not hasattr(wanted, "__iter__")
+        for item in map(str, [wanted] if is_one else wanted):
+            places = naming.find(item, names, own)
             if len(places) != 1 or naming.squash(names[places[0]]) != naming.squash(item):
-                places += naming.find(
-                    str(item), [""] * len(names), list(map(without_prefix, terms))
-                )
+                places += naming.find(item, [""] * len(names), unlagged)
             if not places:
-                raise InputError(
-                    f"{option} has {item!r}, which is none of {listing(dict.fromkeys(terms), most=20)}."
-                )
+                known = listing(dict.fromkeys(own), most=20)
+                raise InputError(f"{option} has {item!r}, which is none of {known}.")
             found += [names[place] for place in places]
         return list(dict.fromkeys(found))
 
     dropped = set() if drop is None else set(find("drop", drop))
-    kept = [name for name in (names if keep is None else find("keep", keep)) if name not in dropped]
-    if not kept:
+    return [name for name in (names if keep is None else find("keep", keep)) if name not in dropped]
+
+
+def require_rows(names: list[str]) -> list[str]:
+    if not names:
         raise InputError("keep and drop leave no rows.")
-    return kept
+    return names
 
 
 def _split_prefix(name: str, prefixes: Sequence[str]) -> tuple[str, str]:
@@ -50,13 +46,16 @@ def _split_prefix(name: str, prefixes: Sequence[str]) -> tuple[str, str]:
 class Labels:
     """The user's labels. That of a variable also serves its lags, its levels and its products."""
 
-    def __init__(self, labels: Mapping[str, str] | None, prefixes: Sequence[str]) -> None:
+    def __init__(
+        self, labels: Mapping[str, str] | None, prefixes: Sequence[str], symbols: Mapping[str, str]
+    ) -> None:
+        """``symbols`` has the label of each parameter that belongs to no variable."""
         if labels is not None and not isinstance(labels, Mapping):
             raise InputError(
                 f"labels must be a dict of name to label; got {type(labels).__name__}."
             )
         self._labels = {naming.squash(name): str(label) for name, label in (labels or {}).items()}
-        self._prefixes = prefixes
+        self._prefixes, self._symbols = prefixes, symbols
 
     def __call__(self, name: str) -> str:
         return self._find(name) or name
@@ -65,6 +64,13 @@ class Labels:
         for text in (name, *naming.short_names(name)):
             if naming.squash(text) in self._labels:
                 return self._labels[naming.squash(text)]
+        if name in self._symbols:
+            symbol, _, matrix = self._symbols[name].partition(" ")
+            return (
+                f"{symbol} ({self._labels.get(naming.squash(matrix), matrix)})"
+                if matrix
+                else symbol
+            )
         prefix, rest = _split_prefix(name, self._prefixes)
         if prefix and (label := self._find(rest)):
             return f"{self(prefix)} \xd7 {label}"

@@ -14,7 +14,7 @@ from ..inference.fitted import Fitted
 from ..inference.hypotheses import ChiSquareTest, joint_tests
 from ..inference.instruments import first_stage
 from ..operators.matrices import neighbour_counts, row_sums
-from . import describe, text
+from . import describe, escape, text
 
 _MOST_LEVELS = 6  # of one factor, in a summary's impacts
 
@@ -180,12 +180,17 @@ def _impacts(fitted: Fitted, method: str) -> str:
 def notebook(
     fitted: Fitted, owner: str, name_y: str, own_tests: Mapping[str, ChiSquareTest]
 ) -> str:
-    def number(value: float) -> str:
-        return f"{value:.4f}" if 1e-3 <= abs(value) < 1e6 or not value else f"{value:.1e}"
+    def numbers(row: pd.Series) -> pd.Series:
+        is_plain = not row["std_err"] < 5e-4 and abs(row["estimate"]) < 1e6
+        return row.map(("{:.4f}" if is_plain else "{:.2e}").format)
 
     def table(frame: pd.DataFrame) -> str:
         style = "text-align: right; font-variant-numeric: tabular-nums; padding: 0.15em 0.7em"
-        return frame.to_html(border=0).replace("<td>", f'<td style="{style}">')
+        page = frame.rename(escape.one_line).to_html(border=0)
+        page = page.replace("<table ", '<table style="margin-bottom: 1em" ')
+        return page.replace("<td>", f'<td style="{style}">').replace(
+            "<th>", f'<th style="{style}">'
+        )
 
     def line(label: str, content: str) -> str:
         return f"<p><em>{label}:</em> {html.escape(content)}</p>" * bool(content)
@@ -195,7 +200,7 @@ def notebook(
         f"pseudo R\xb2 = {describe.pseudo_r2(fitted):.3f}"
     )
     estimates = fitted.table()
-    shown = estimates.map(number).assign(
+    shown = estimates.apply(numbers, axis=1).assign(
         z=estimates["z"].map("{:.2f}".format), pvalue=estimates["pvalue"].map("{:.4f}".format)
     )
     tests = {test.null: test for test in joint_tests(fitted)} | dict(own_tests)
@@ -209,4 +214,5 @@ def notebook(
         *(line("Warning", doubt) for doubt in fitted.doubts),
         *(line("Note", note) for note in describe.remarks(fitted)),
     ]
-    return f"<div>{''.join(parts)}</div>"
+    # Without these classes, Jupyter would read two dollar signs in names as an equation.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -12,7 +12,7 @@ import pandas as pd
 from ..errors import InputError
 from ..inputs.options import choice, flag, whole
 from .columns import DEFAULT_STATS, STATS, Column
-from .selection import Labels, choose
+from .selection import Labels, choose, require_rows
 from .writers import WRITERS, Sheet
 
 _LEVELS = (0.1, 0.05, 0.01)
@@ -25,6 +25,8 @@ _SUFFIXES = {
     ".docx": "docx",
     ".csv": "dataframe",
 }
+_COEFFICIENT = ["estimate", "std_err", "pvalue"]
+_TYPESET = ("html", "latex", "docx")  # these write lambda as a letter
 _MARK = "\u2020"
 
 #: For each panel ("" if there is one) and row, the estimate and its error in each column.
@@ -66,6 +68,7 @@ def etable(
         Mark p-values below 0.1, 0.05 and 0.01. Variances are never marked.
     keep, drop : str or list of str, optional
         Parameters, or whole terms such as ``"C(district)"``. Rows follow the order of ``keep``.
+        A factor that is left out gets one row that says which models have it.
     labels : dict, optional
         A label for any name. That of a variable also serves its lags, levels and products.
     stats : list of str, optional
@@ -75,8 +78,8 @@ def etable(
     what : {"coefficients", "impacts"}
         The estimates, or the direct, indirect and total effects.
     by, horizon : optional
-        As for :meth:`Model.impacts`. By default ``by`` is "variable" for a model in which some
-        variable enters through several columns.
+        As for :meth:`Model.impacts`. By default ``by`` is "variable" if a variable enters any
+        of the models through several columns.
     path : str or path, optional
         Also write the table to this file.
 
@@ -93,102 +96,128 @@ def etable(
     >>> print(etable(models, "latex", drop="CONSTANT").splitlines()[0])
     \\begin{tabular}{lcc}
     """
-    implied = _SUFFIXES.get(Path(path).suffix.lower()) if path is not None else None
-    format = choice("format", format or implied or "text", (*WRITERS, "dataframe"))
-    if implied not in (None, "text", format):
-        raise InputError(
-            f"format is {format!r}, but {os.fspath(path or '')!r} names a file of {implied!r}."
-        )
+    format = _read_format(format, path)
     digits, stars = whole("digits", digits, 0), flag("stars", stars)
     is_impacts = choice("what", what, ("coefficients", "impacts")) == "impacts"
-    if isinstance(models, Mapping):
-        names, models = list(models) if names is None else names, list(models.values())
-    columns = [
-        Column(model) for model in (models if isinstance(models, list | tuple) else [models])
-    ]
-    headings = (
-        [f"({i + 1})" for i in range(len(columns))] if names is None else list(map(str, names))
-    )
-    if not columns or len(headings) != len(columns):
-        raise InputError(f"Got {len(columns)} models and {len(headings)} names; need one each.")
+    columns, headings = _read_models(models, names)
+    tables = coefficients = [column.coefficients() for column in columns]
+    notes = []
+    if is_impacts:
+        by = by or ("variable" if any(c.is_entangled for c in columns) else "column")
+        tables = [column.impacts(by, horizon) for column in columns]
+        notes = _impacts_notes(columns, by, horizon)
+        if all(table.empty for table in tables):
+            raise InputError("There are no impacts: the models are unstable, or lack regressors.")
+    elif by is not None or horizon != "short":
+        raise InputError('by and horizon are for what="impacts".')
 
-    tables = [
-        column.impacts(by, horizon) if is_impacts else column.coefficients() for column in columns
-    ]
-    terms = {
-        name: column.term(name) for column, table in zip(columns, tables) for name in table.index
-    }
-    if not terms:
-        raise InputError(
-            "There are no impacts to show: the models are unstable, or have no regressors."
-        )
+    # One keep or drop serves both kinds of table, though impacts have no row for rho.
+    shown, known = _terms(columns, tables), _terms(columns, coefficients)
+    if not is_impacts:
+        shown = {name: shown[name] for name in sorted(shown, key=_section(columns))}
     prefixes = [prefix for column in columns for prefix in column.prefixes]
-    rows = list(terms) if is_impacts else sorted(terms, key=_section(columns))
-    rows, label = (
-        choose(rows, [terms[name] for name in rows], prefixes, keep, drop),
-        Labels(labels, prefixes),
-    )
+    rows = require_rows([n for n in choose(shown | known, prefixes, keep, drop) if n in shown])
+    symbols = {name: symbol for column in columns for name, symbol in column.symbols.items()}
+    label = Labels(labels, prefixes, symbols if labels or format in _TYPESET else {})
 
     def cells(name: str, effect: str) -> list[tuple[str, str]]:
-        keys = (
-            [effect + suffix for suffix in ("", "_se", "_p")]
-            if effect
-            else ["estimate", "std_err", "pvalue"]
-        )
+        keys = [effect, f"{effect}_se", f"{effect}_p"] if effect else _COEFFICIENT
         return [
-            _cells(
-                *table.loc[name, keys],
-                digits,
-                stars and not (column.is_unstable or name.startswith("sigma2")),
-            )
+            _cells(table.loc[name, keys], digits, stars and column.has_stars(name))
             if name in table.index
             else ("", "")
             for column, table in zip(columns, tables)
         ]
 
+    body = {(e, name): cells(name, e) for e in (_EFFECTS if is_impacts else [""]) for name in rows}
     footer = _footer(columns, stats, is_impacts, digits, label)
+    if stats is None or "effects" in stats:
+        footer = _hidden_factors(shown, rows, list(zip(columns, tables)), label) + footer
     marks = [_MARK * column.has_warnings for column in columns]
-    body: Cells = {
-        (effect, name): cells(name, effect)
-        for effect in (_EFFECTS if is_impacts else [""])
-        for name in rows
-    }
     if is_impacts and len(columns) == 1:  # then the three effects stand side by side
         body = {("", name): [body[effect, name][0] for effect in _EFFECTS] for name in rows}
         headings, marks = [effect.title() for effect in _EFFECTS], marks * 3
-        footer = [[*row, "", ""] for row in footer]
+        notes = [f"{title}: {value}." for title, value in footer if value] + notes
+        footer = [[title, *[value] * 3] for title, value in footer if format == "dataframe"]
 
     if format == "dataframe":
-        frame = _frame(
-            body,
-            footer + [["Warnings", *("yes" * bool(m) for m in marks)]] * any(marks),
-            headings,
-            label,
-        )
+        footer += [["Warnings", *("yes" * bool(mark) for mark in marks)]] * any(marks)
+        frame = _frame(body, footer, headings, label)
         if path is not None:
             frame.to_csv(path)
         return frame
-    legend = "Standard errors in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
-    if is_impacts and any(c.fitted is not None and c.fitted.spec.time_lags for c in columns):
-        legend += (
-            f" Impacts in the {horizon} run."
-            if isinstance(horizon, str)
-            else f" Impacts after {horizon} periods."
-        )
-    if any(marks):
-        legend += (
-            f" {_MARK} The fit has warnings"
-            + "; an unstable one has no stars" * any(c.is_unstable for c in columns)
-            + "."
-        )
-    result = WRITERS[format](
-        Sheet(["", *map(str.__add__, headings, marks)], _lines(body, label), footer, legend)
-    )
+    notes += ["Standard errors in parentheses."]
+    notes += ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * stars
+    notes += [f"{_MARK} The fit has warnings."] * any(marks)
+    notes += ["An unstable model has no stars."] * any(column.is_unstable for column in columns)
+    heading = ["", *map(str.__add__, headings, marks)]
+    result = WRITERS[format](Sheet(heading, _lines(body, label), footer, " ".join(notes)))
     if path is not None and format == "docx":
         result.save(os.fspath(path))
     elif path is not None:
         Path(path).write_text(result + "\n", encoding="utf-8")
     return result
+
+
+def _read_format(format: str | None, path: Any) -> str:
+    if not isinstance(path, str | os.PathLike | None):
+        raise InputError(f"path must be a file's name; got {type(path).__name__}.")
+    implied = None if path is None else _SUFFIXES.get(Path(path).suffix.lower())
+    if format is None and path is not None and implied is None:
+        raise InputError(f"path must end in one of {', '.join(_SUFFIXES)}, or else pass format.")
+    format = choice("format", format or implied or "text", (*WRITERS, "dataframe"))
+    if implied not in (None, format) and (implied != "text" or format == "docx"):
+        raise InputError(f"format is {format!r}, but {str(path)!r} names a file of {implied!r}.")
+    return format
+
+
+def _read_models(models: Any, names: Any) -> tuple[list[Column], list[str]]:
+    if isinstance(models, Mapping):
+        names, models = list(models) if names is None else names, list(models.values())
+    columns = list(map(Column, models if isinstance(models, list | tuple) else [models]))
+    if names is None:
+        names = [f"({i + 1})" for i in range(len(columns))]
+    headings = [names] if isinstance(names, str) else list(map(str, names))
+    if not columns or len(headings) != len(columns):
+        raise InputError(f"Got {len(columns)} models and {len(headings)} names; need one each.")
+    return columns, headings
+
+
+def _terms(columns: list[Column], tables: list[pd.DataFrame]) -> dict[str, str]:
+    return {name: c.term(name) for c, table in zip(columns, tables) for name in table.index}
+
+
+def _impacts_notes(columns: list[Column], by: str, horizon: str | int) -> list[str]:
+    notes = ["Effects are average derivatives in each variable."] * (by == "variable")
+    if any(column.is_dynamic for column in columns):
+        is_run = isinstance(horizon, str)
+        return [
+            *notes,
+            f"Effects {f'in the {horizon} run' if is_run else f'after {horizon} periods'}.",
+        ]
+    if horizon != "short":
+        raise InputError("No model has lags in time, so there is no horizon.")
+    return notes
+
+
+def _hidden_factors(
+    terms: dict[str, str], rows: list[str], models: list[tuple[Column, pd.DataFrame]], label: Labels
+) -> list[list[str]]:
+    """Say which models have each factor that is left out, lest they seem to lack it."""
+    factors: dict[str, list[str]] = {}
+    for name, term in terms.items():
+        if term != name:
+            factors.setdefault(term, []).append(name)
+    lagged = {f"{p}_{term}" for column, _ in models for p in column.prefixes for term in factors}
+
+    def has(term: str, column: Column, table: pd.DataFrame) -> str:
+        return "Yes" if table.index.isin(factors[term]).any() or column.absorbs(term) else "No"
+
+    return [
+        [label(term), *(has(term, *model) for model in models)]
+        for term, names in factors.items()
+        if term not in lagged and not set(names) & set(rows)
+    ]
 
 
 def _section(columns: list[Column]) -> Callable[[str], int]:
@@ -204,9 +233,9 @@ def _section(columns: list[Column]) -> Callable[[str], int]:
     return lambda name: next((rank for p, rank in ranks.items() if re.fullmatch(p, name)), 0)
 
 
-def _cells(
-    estimate: float, error: float, pvalue: float, digits: int, stars: bool
-) -> tuple[str, str]:
+def _cells(row: pd.Series, digits: int, stars: bool) -> tuple[str, str]:
+    estimate, error, pvalue = row
+
     def number(value: float) -> str:
         is_hidden = 0 < abs(value) < 10.0**-digits
         return f"{value:.1e}" if is_hidden else f"{value:.{digits}f}"
@@ -220,18 +249,17 @@ def _footer(
 ) -> list[list[str]]:
     def show(key: str, value: Any) -> str:
         if isinstance(value, str):
-            return re.sub(
-                r"(?<=Clustered by ).+",
-                lambda m: label(m[0]),
-                ", ".join(map(label, value.split(", "))) if key != "y" else label(value),
-            )
+            if key in ("matrices", "effects"):
+                return ", ".join(map(label, value.split(", ")))
+            start, by, name = value.partition("Clustered by ")
+            return by + label(name) if by and not start else label(value)
         if value is None or np.isnan(value):
             return ""
         return (
             f"{value:,}" if isinstance(value, int) else f"{value:.{1 if key == 'f' else digits}f}"
         )
 
-    default = ("model", "y", "n") if is_impacts else DEFAULT_STATS
+    default = ("model", "y", "effects", "se", "n") if is_impacts else DEFAULT_STATS
     keys = (
         default
         if stats is None
@@ -256,7 +284,8 @@ def _lines(body: Cells, label: Labels) -> list[list[str]]:
 def _frame(
     body: Cells, footer: list[list[str]], headings: list[str], label: Labels
 ) -> pd.DataFrame:
-    index, rows = [], []
+    index: list[tuple[str, str]] = []
+    rows: list[list[str]] = []
     for (panel, name), cells in body.items():
         index += [
             (label(name) + f" ({panel})" * bool(panel), kind) for kind in ("estimate", "std_err")

@@ -3,6 +3,7 @@
 import html
 import re
 import textwrap
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
@@ -14,7 +15,7 @@ Row = list[str]
 
 @dataclass(frozen=True)
 class Sheet:
-    """A body row that has only its label heads a panel."""
+    """A body row that has only its label heads a panel. The other rows come in pairs."""
 
     heading: Row
     body: list[Row]
@@ -44,7 +45,7 @@ def text(sheet: Sheet) -> str:
             padded = [cell.rjust(width) for cell, width in zip(cells, widths[1:])]
             lines.append("  ".join([label.ljust(widths[0]), *padded]).rstrip())
         lines.append(rule)
-    return "\n".join([*lines, textwrap.fill(sheet.legend, max(len(rule), 72))])
+    return "\n".join([*lines, textwrap.fill(escape.one_line(sheet.legend), max(len(rule), 72))])
 
 
 def markdown(sheet: Sheet) -> str:
@@ -55,69 +56,74 @@ def markdown(sheet: Sheet) -> str:
 
 
 def web(sheet: Sheet) -> str:
-    legend = html.escape(sheet.legend)
+    legend = html.escape(escape.one_line(sheet.legend))
     lines = ["<table>", f'<caption style="caption-side: bottom">{legend}</caption>']
     for block, part in zip(sheet.blocks, ("thead", "tbody", "tfoot")):
         tag = "th" if part == "thead" else "td"
-        lines.append(f"<{part}>")
+        lines.append(f'<{part} style="border-top: 1px solid; border-bottom: 1px solid">')
         for label, *cells in block:
-            row = "".join(
-                f'<{tag} style="text-align: center">{html.escape(cell)}</{tag}>' for cell in cells
-            )
+            start = f'<{tag} style="text-align: center; padding: 0 0.6em">'
+            row = "".join(f"{start}{html.escape(cell)}</{tag}>" for cell in cells)
             lines.append(f'<tr><th style="text-align: left">{html.escape(label)}</th>{row}</tr>')
         lines.append(f"</{part}>")
     return "\n".join([*lines, "</table>"])
 
 
 def _wrap(cell: str, width: int) -> list[str]:
-    return textwrap.wrap(cell, width, break_long_words=False) or [""]
+    """Break at spaces, and inside a word only if that is half as long again as a line."""
+    lines = textwrap.wrap(cell, width, break_long_words=False) or [""]
+    return [p for s in lines for p in (textwrap.wrap(s, width) if len(s) > 1.5 * width else [s])]
 
 
 def latex(sheet: Sheet) -> str:
     """Long labels run on into further rows, which needs no package but booktabs."""
+    count, (heading, body, footer) = len(sheet.heading), sheet.blocks
+    label_width, width = (24, 11) if count > 4 else (32, 16)
 
     def number(cell: str) -> str:
         cell = re.sub(r"e([-+]\d+)", lambda m: rf"{{\times}}10^{{{int(m[1])}}}", cell)
         return cell and "$" + re.sub(r"(\*+)$", r"{}^{\1}", cell) + "$"
 
-    def line(cells: list[str]) -> str:
-        return " & ".join(cells) + r" \\"
+    def words(cell: str, room: int = width) -> list[str]:
+        return list(map(escape.latex, _wrap(cell, room)))
 
-    count, (heading, body, footer) = len(sheet.heading), sheet.blocks
-    is_small = count > 4 or len(body) + len(footer) > 36
-    label_width, width = (22, 11) if count > 4 else (32, 16)
+    def stacked(label: str, columns: Iterable[Sequence[str]]) -> list[str]:
+        rows = zip_longest(words(label, label_width), *columns, fillvalue="")
+        return [" & ".join(row) + r" \\" for row in rows]
 
-    def wrapped(rows: list[Row]) -> list[str]:
-        columns = (
-            [_wrap(row[0], label_width), *(_wrap(c, width) for c in row[1:])] for row in rows
-        )
-        return [
-            line(list(map(escape.latex, r))) for c in columns for r in zip_longest(*c, fillvalue="")
-        ]
+    def across(content: str) -> str:
+        return rf"\multicolumn{{{count}}}{{l}}{{{content}}} \\"
 
-    lines = [
-        rf"\begin{{tabular}}{{l{'c' * (count - 1)}}}",
-        r"\toprule",
-        *wrapped(heading),
-        r"\midrule",
-    ]
-    rest: list[str] = []
-    for given, (label, *cells) in zip(sheet.body, body):
+    lines = [rf"\begin{{tabular}}{{l{'c' * (count - 1)}}}", r"\toprule"]
+    lines += [*stacked("", map(words, heading[0][1:])), r"\midrule"]
+    rows = iter(zip(sheet.body, body))
+    for given, (label, *cells) in rows:
         if len(given) == 1:
-            lines.append(rf"\multicolumn{{{count}}}{{l}}{{\emph{{{escape.latex(label)}}}}} \\")
-            continue
-        # The row of standard errors takes the rest of its estimate's label.
-        shown, *rest = _wrap(label, label_width) if label else [" ".join(rest)]
-        lines.append(line([escape.latex(shown), *map(number, cells)]))
-    lines += [r"\midrule", *wrapped(footer)] * bool(footer) + [r"\bottomrule"]
-    for part in _wrap(
-        sheet.legend.replace("p < ", "p\xa0<\xa0").replace("* p", "*\xa0p"), 30 + 10 * count
-    ):
-        lines.append(rf"\multicolumn{{{count}}}{{l}}{{\footnotesize {escape.latex(part)}}} \\")
-    lines.append(r"\end{tabular}")
-    if is_small:
-        lines = [r"\begingroup\footnotesize\setlength{\tabcolsep}{3pt}", *lines, r"\endgroup"]
+            lines.append(across(rf"\emph{{{escape.latex(label)}}}"))
+        else:
+            lines += stacked(label, zip(map(number, cells), map(number, next(rows)[1][1:])))
+    lines += [r"\midrule"] * bool(footer)
+    lines += [line for label, *cells in footer for line in stacked(label, map(words, cells))]
+    lines.append(r"\bottomrule")
+    # A legend's line must not end between the stars and their level.
+    legend = re.sub(r"(?<=\*) p < |(?<=\u2020) ", lambda m: m[0].replace(" ", "\xa0"), sheet.legend)
+    notes = words(legend, 28 + 8 * count)
+    height, is_wide = len(lines) + len(notes), count > 4
+    size = r"\scriptsize" if height > 56 or count > 7 else r"\footnotesize"
+    lines += [*(across(f"{size} {note}") for note in notes), r"\end{tabular}"]
+    if is_wide or height > 42:
+        start = rf"\begingroup{size}" + r"\setlength{\tabcolsep}{3pt}" * is_wide
+        lines = [start, *lines, r"\endgroup"]
     return "\n".join(lines)
+
+
+def _typeset(number: str) -> str:
+    """Write a true minus sign, and powers of ten with raised digits."""
+    raised = str.maketrans(
+        "-0123456789", "\u207b\u2070\xb9\xb2\xb3\u2074\u2075\u2076\u2077\u2078\u2079"
+    )
+    number = re.sub(r"e([-+]\d+)", lambda m: "\xd710" + str(int(m[1])).translate(raised), number)
+    return number.replace("-", "\u2212")
 
 
 def word(sheet: Sheet) -> Any:
@@ -131,6 +137,7 @@ def word(sheet: Sheet) -> Any:
     from docx.shared import Inches, Pt
 
     document, blocks = docx.Document(), sheet.blocks
+    blocks[1] = [[label, *map(_typeset, cells)] for label, *cells in blocks[1]]
     section, rows = document.sections[0], [row for block in blocks for row in block]
     section.left_margin = section.right_margin = Inches(1)
     table = document.add_table(len(rows), len(sheet.heading))
@@ -142,12 +149,8 @@ def word(sheet: Sheet) -> Any:
 
     def write(paragraph: Any, content: str, size: float, is_italic: bool = False) -> None:
         paragraph.paragraph_format.space_after, paragraph.paragraph_format.line_spacing = Pt(0), 1
-        runs = [paragraph.add_run(content)]
-        runs[0].font.size, runs[0].font.name, runs[0].italic = (
-            Pt(size),
-            "Times New Roman",
-            is_italic,
-        )
+        run = paragraph.add_run(content)
+        run.font.size, run.font.name, run.italic = Pt(size), "Times New Roman", is_italic
         # An empty cell's height comes from its paragraph mark.
         mark = f'<w:rPr {nsdecls("w")}><w:sz w:val="{int(2 * size)}"/></w:rPr>'
         paragraph._p.get_or_add_pPr().append(parse_xml(mark))
@@ -159,14 +162,19 @@ def word(sheet: Sheet) -> Any:
             cell.width = widths[j]
             if j:
                 cell.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.CENTER
-            write(cell.paragraphs[0], content, 9, is_panel)
+            write(
+                cell.paragraphs[0],
+                content,
+                9 if len(rows) <= 52 and len(widths) <= 7 else 8,
+                is_panel,
+            )
             edges = ["top"] * (i == 0) + ["bottom"] * (i in ruled)
             rules = "".join(f'<w:{edge} w:val="single" w:sz="6"/>' for edge in edges)
             if rules:
                 cell._tc.get_or_add_tcPr().append(
                     parse_xml(f"<w:tcBorders {nsdecls('w')}>{rules}</w:tcBorders>")
                 )
-    write(document.add_paragraph(), sheet.legend, 8)
+    write(document.add_paragraph(), escape.one_line(sheet.legend), 8)
     return document
 
 
