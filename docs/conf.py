@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import spreg_higher
 
 project = "spreg_higher"
@@ -5,8 +8,14 @@ author = "The spreg_higher developers"
 copyright = "2026, the spreg_higher developers"
 release = spreg_higher.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "tables"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.napoleon",
+    "sphinx-mathjax-offline",  # copies MathJax into the site, so that it needs no network
+]
+nb_execution_mode = "off"  # the notebooks are stored with their output
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
@@ -20,3 +29,32 @@ html_theme = "furo"
 html_title = "spreg_higher"
 html_static_path = ["_static"]
 html_css_files = ["tables.css"]
+
+_DOCS = Path(__file__).parent
+exclude_patterns = ["_build", "**/.ipynb_checkpoints"] + [
+    f"tables/{table.name}"
+    for table in _DOCS.glob("tables/*")
+    if not table.name.startswith("replication_")
+]
+# Sphinx reads nothing outside its own folder.
+shutil.copytree(_DOCS.parent / "notebooks", _DOCS / "notebooks", dirs_exist_ok=True)
+
+
+def _make_page(app, name, source):
+    """Give a generated table a title, and let it stand outside the table of contents."""
+    if name.startswith("tables/"):
+        title = name.removeprefix("tables/").replace("_", ": ", 1).replace("_", "-").capitalize()
+        heading = "" if source[0].startswith("# ") else f"# {title}\n\n"
+        source[0] = f"---\norphan: true\n---\n\n{heading}{source[0]}"
+
+
+def _skip_shared(app, what, name, member, skip, options):
+    """List the members that every model has under Model alone."""
+    owner = getattr(spreg_higher, app.env.current_document.autodoc_class, None)
+    is_subclass = isinstance(owner, type) and spreg_higher.Model in owner.__mro__[1:]
+    return True if is_subclass and hasattr(spreg_higher.Model, name) else None
+
+
+def setup(app):
+    app.connect("source-read", _make_page)
+    app.connect("autodoc-skip-member", _skip_shared)

@@ -1,4 +1,4 @@
-"""The demo: the prices of 2,203 Airbnb listings in Berlin, from the data bundled with libpysal."""
+"""The demo: the prices of 211 houses in Baltimore (Dubin 1992), which come with libpysal."""
 
 import geopandas
 import libpysal
@@ -8,14 +8,15 @@ from . import GM_Combo_HigherOrder, weights
 
 def main() -> None:
     """Fit a model with two bands of neighbours, and print its report."""
-    listings = geopandas.read_file(libpysal.examples.get_path("prenzlauer.zip"))
-    near, far = weights.knn_bands(listings, [6, 24])
+    homes = geopandas.read_file(libpysal.examples.get_path("baltim.shp"))
+    near, far = weights.knn_bands(homes, [4, 12])
     model = GM_Combo_HigherOrder.from_formula(
-        "np.log(price) ~ accommodat + bedrooms + bathrooms + review_sco",
-        listings,
+        "PRICE ~ NROOM + NBATH + PATIO + FIREPL + AC + LOTSZ + CITCOU",
+        homes,
         w={"near": near, "far": far},
-        name_ds="Prenzlauer Berg",
-        name_w="nearest neighbours 1-6 and 7-24",
+        spat_diag=True,
+        name_ds="Baltimore",
+        name_w="nearest neighbours 1-4 and 5-12",
     )
     print(model.summary)
 

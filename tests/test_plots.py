@@ -82,10 +82,9 @@ def test_an_outlier_does_not_wash_out_a_map_centred_on_zero(town):
 
 
 def test_a_dynamic_panels_response_and_residuals(town):
-    frame, w, _ = town
-    d = simulate.dynamic(w["near"], 5, phi=0.5, rho=0.3)
+    d = simulate.dynamic(simulate.circle(150), 5, phi=0.5, rho=0.3)
     model = sh.GM_Panel_Dynamic(d.y, d.x, d.w)
     ax = model.plot("response", variable="x1", effect="total", horizon=2)
     close(ax.lines[-1].get_ydata(), [model.impacts(horizon=h).total["x1"] for h in range(3)], 1e-5)
-    last = model.index.get_level_values(1) == model.index.get_level_values(1).max()
-    close(model.plot("residuals", geometry=frame).collections[0].get_array(), model.u[last])
+    ax = model.plot("residuals", geometry=town[0][:150])
+    close(ax.collections[0].get_array(), model.u[-150:])

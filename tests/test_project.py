@@ -6,19 +6,15 @@ import re
 import subprocess
 import sys
 
-import nbclient
 import nbformat
 import pytest
 from helpers import ROOT, allow_doubts
-from matplotlib import pyplot
 
 import spreg_higher
+from docs import refresh
 from replication import __main__ as replication
 from replication import tables
 
-PAGES = [
-    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in p.read_text()
-]
 LAYERS = [
     "errors",
     "progress",
@@ -32,31 +28,51 @@ LAYERS = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    names, printed = {}, ""
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.S | re.M):
-        if language == "python":
-            exec(compile(block, page.name, "exec"), names)
-            printed = capsys.readouterr().out
-        elif language == "text":
-            assert printed.split() == block.split()
-    pyplot.close("all")
+@pytest.mark.parametrize("page", refresh.PAGES, ids=lambda page: page.name)
+def test_examples_run_and_print_what_is_shown(page, tmp_path):
+    shown = page.read_text("utf-8").split()
+    assert refresh.run(page, tmp_path).split() == shown, "run python docs/refresh.py"
+    for figure in refresh.figures(page):
+        assert figure.exists() and (tmp_path / figure.name).exists()
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_a_page_cannot_hide_a_warning_or_a_wrong_output(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint(1 + 1)\n```\n\n```text\n3\n```\n")
+    assert "```text\n2\n```" in refresh.run(page, tmp_path)
+    page.write_text("```python\nfrom spreg_higher.errors import warn\nwarn('a doubt')\n```\n")
+    with pytest.raises(RuntimeError, match="a doubt"):
+        refresh.run(page, tmp_path)
+
+
+@pytest.mark.parametrize("path", refresh.NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks_run_and_are_stored_with_output(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
-    nbclient.execute(notebook, cwd=str(tmp_path))
+    stored = nbformat.read(path, as_version=4)
+    assert all(cell.execution_count for cell in stored.cells if cell.cell_type == "code")
+    refresh.run_notebook(path, tmp_path)
 
 
-def test_the_demo(tmp_path):
+def test_pages_can_be_read_in_the_repository():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        text = page.read_text("utf-8")
+        assert "{include}" not in text, page.name
+        prose = re.sub(r"```.*?```|`.*?`|\$\$.*?\$\$|\$.*?\$", "", text, flags=re.S)
+        for target in re.findall(r"]\((?!http)([^)#]+)", prose):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"auto\w+:: (?:spreg_higher\.)?(\w+)", (ROOT / "docs/api.md").read_text())
+    assert sorted(listed) == sorted(spreg_higher.__all__)
+
+
+def test_the_demo_passes_its_own_tests(tmp_path):
     command = [sys.executable, "-m", "spreg_higher"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert done.stdout.startswith("REGRESSION RESULTS") and "2203" in done.stdout
+    assert done.stdout.startswith("REGRESSION RESULTS")
+    assert "Warning" not in done.stdout + done.stderr
+    for test in ("Overidentification", "Moran test"):
+        assert float(re.search(rf"{test}.* (\S+)\n", done.stdout)[1]) > 0.05
 
 
 @allow_doubts

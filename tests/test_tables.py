@@ -16,7 +16,7 @@ import spreg_higher as sh
 from spreg_higher import InputError, etable, simulate
 
 pytestmark = [allow_doubts, pytest.mark.filterwarnings("ignore::DeprecationWarning")]
-ODD = ["a_b", "50%", "R&D", "a|b", "<b>", "[x]^{2}~$#\\", "*Δ ρ²", "São ≥ 5 €", "two\nlines"]  # noqa: RUF001
+ODD = ["a_b", "50%", "R&D", "a|b", "<b>", "[x]^{2}~$#\\", "*Δ ρ²", "São ≥ 5 €", "two\nlines"]
 LABELS = {"x1": "Floor area", "kind": "Kind of house", "y": "Price", "near": "Near", "far": "Far"}
 needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 
@@ -122,7 +122,7 @@ def test_impacts_follow_squares_and_horizons():
 
 def test_an_unstable_model_is_marked_and_has_no_stars():
     d = simulate.sarar(simulate.circle(300), 0.4)
-    y = np.linalg.solve(np.eye(300) - 1.2 * d.w.sparse.toarray(), d.x.x1 + d.x.x2)
+    y = np.linalg.solve(np.eye(300) - 1.2 * d.w.toarray(), d.x.x1 + d.x.x2)
     good, bad = (sh.GM_Lag_HigherOrder(own, d.x, w=d.w) for own in (d.y, y + 0.01 * d.y))
     assert bad.rho[0] > 1
     assert etable([good, bad]).split()[:2] == ["(1)", "(2)\u2020"]

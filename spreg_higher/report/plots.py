@@ -196,7 +196,7 @@ def choropleth(
         style = style | {"vmin": low, "vmax": high}
         style["legend_kwds"] = bar | style.get("legend_kwds", {})
     if np.isnan(column).any():
-        options["missing_kwds"] = {"color": "0.95", "edgecolor": "0.7", "linewidth": 0.3}
+        options["missing_kwds"] = {"color": "white", "edgecolor": "0.6", "hatch": "////"}
     options |= {"edgecolor": "0.4", "linewidth": 0.3} if len(frame) < 1000 else {"linewidth": 0}
     ax = _axes(ax)
     frame.plot(column=column, ax=ax, **options | style)

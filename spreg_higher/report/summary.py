@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import listing
 from ..inference import impacts
 from ..inference.fitted import Fitted
-from ..inference.hypotheses import ChiSquareTest, joint_tests
+from ..inference.hypotheses import ChiSquareTest, j_test, joint_tests
 from ..inference.instruments import first_stage
 from ..operators.matrices import neighbour_counts, row_sums
 from . import describe, escape, text
@@ -109,7 +109,7 @@ def instrument_names(fitted: Fitted) -> list[str]:
         return fitted.design.name_q
     filtered = "B " * bool(fitted.weights("error"))
     own = [f"{filtered}(first-stage fit of {name})" for name in fitted.sample.names["yend"]]
-    has_mean = len(fitted.design.terms) + len(own) > (fitted.design.name_x[:1] == ["CONSTANT"])
+    has_mean = j_test(fitted) is not None  # these instruments are the only spare moments
     return own + [f"{filtered}{p} S^-1 X b" for p in prefixes] * has_mean
 
 

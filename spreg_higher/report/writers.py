@@ -30,6 +30,13 @@ class Sheet:
             [[escape.one_line(c) for c in r] + [""] * (width - len(r)) for r in b] for b in rows
         ]
 
+    def legend_lines(self, width: int) -> list[str]:
+        """Wrap the legend, but never between a mark and what it means."""
+        tied = re.sub(
+            r"\* p < |\u2020 ", lambda m: m[0].replace(" ", "\xa0"), escape.one_line(self.legend)
+        )
+        return [line.replace("\xa0", " ") for line in textwrap.wrap(tied, width)]
+
 
 def text(sheet: Sheet) -> str:
     def hung(cell: str) -> str:
@@ -45,7 +52,7 @@ def text(sheet: Sheet) -> str:
             padded = [cell.rjust(width) for cell, width in zip(cells, widths[1:])]
             lines.append("  ".join([label.ljust(widths[0]), *padded]).rstrip())
         lines.append(rule)
-    return "\n".join([*lines, textwrap.fill(escape.one_line(sheet.legend), max(len(rule), 72))])
+    return "\n".join([*lines, *sheet.legend_lines(max(len(rule), 72))])
 
 
 def markdown(sheet: Sheet) -> str:
@@ -105,9 +112,7 @@ def latex(sheet: Sheet) -> str:
     lines += [r"\midrule"] * bool(footer)
     lines += [line for label, *cells in footer for line in stacked(label, map(words, cells))]
     lines.append(r"\bottomrule")
-    # A legend's line must not end between the stars and their level.
-    legend = re.sub(r"(?<=\*) p < |(?<=\u2020) ", lambda m: m[0].replace(" ", "\xa0"), sheet.legend)
-    notes = words(legend, 28 + 8 * count)
+    notes = list(map(escape.latex, sheet.legend_lines(28 + 8 * count)))
     height, is_wide = len(lines) + len(notes), count > 4
     size = r"\scriptsize" if height > 56 or count > 7 else r"\footnotesize"
     lines += [*(across(f"{size} {note}") for note in notes), r"\end{tabular}"]
