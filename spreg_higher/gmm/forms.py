@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +11,6 @@ from ..operators.matrices import (
     Matrix,
     by_unit,
     entry_rows,
-    hadamard,
     inner,
     is_dense,
     lag,
@@ -26,8 +24,7 @@ from ..operators.matrices import (
 )
 from ..operators.resources import thread_map
 from ..operators.rows import Grouping
-
-_KEEP_UP_TO = 2**19  # rows; for more, the products of the forms are not stored for a second use
+from .overlaps import Overlaps
 
 
 @dataclass(frozen=True)
@@ -158,7 +155,8 @@ class Forms:
         self.diagonals = np.broadcast_to(0.0, (len(forms[0].diagonal), len(forms)))
         if any(form.has_diagonal for form in forms):
             self.diagonals = np.column_stack([form.diagonal for form in forms])
-        self._overlaps: dict[tuple[int, int, int], Matrix] = {}
+        self._linked = [i for i, form in enumerate(forms) if form.upper is not None]
+        self._overlaps = Overlaps([forms[i].upper for i in self._linked])
         self._within: tuple[Grouping, Array] | None = None
 
     def __len__(self) -> int:
@@ -204,26 +202,13 @@ class Forms:
 
     def traces(self, variances: Array) -> Array:
         """Return tr(A S B S) for every pair, with S = diag(variances), as s'(A o B)s."""
-        uppers = {i: form.upper for i, form in enumerate(self.forms) if form.upper is not None}
-        is_kept = len(variances) <= _KEEP_UP_TO
-        has_diagonals = self.diagonals.strides[0] > 0
+        result = np.zeros((len(self),) * 2)
+        result[np.ix_(self._linked, self._linked)] = 2 * self._overlaps(variances)
+        if self.diagonals.strides[0] > 0:
 
-        def part(rows: slice) -> Array:
-            result, own = np.zeros((len(self),) * 2), variances[rows]
-            if has_diagonals:
-                weighted = self.diagonals[rows] * own[:, None]
-                result += weighted.T @ weighted
-            blocks = {i: row_block(upper, rows) for i, upper in uppers.items()}
-            for i, j in combinations_with_replacement(blocks, 2):
-                if is_dense(blocks[i]) and is_dense(blocks[j]):
-                    lagged = np.einsum("ij,ij,j->i", blocks[i], blocks[j], variances)
-                elif (overlap := self._overlaps.get((rows.start, i, j))) is not None:
-                    lagged = overlap @ variances
-                else:
-                    lagged = (overlap := hadamard(blocks[i], blocks[j])) @ variances
-                    if is_kept:
-                        self._overlaps[rows.start, i, j] = overlap
-                result[i, j] = result[j, i] = result[i, j] + 2 * (own @ lagged)
-            return result
+            def part(rows: slice) -> Array:
+                weighted = self.diagonals[rows] * variances[rows, None]
+                return weighted.T @ weighted
 
-        return sum(over_blocks(part, len(variances)))
+            result += sum(over_blocks(part, len(variances)))
+        return (result + result.T) / 2

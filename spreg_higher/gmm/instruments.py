@@ -1,8 +1,8 @@
 """Spatial lags of columns: the SLX terms and the instruments."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -31,6 +31,7 @@ from .basis import (
 
 #: ((1, 0), 3) is matrix 1 times matrix 0 times column 3; ((), 3) is column 3 itself.
 Term = tuple[tuple[int, ...], int]
+Piece = tuple[slice | list[int], Array]  # some places, and their columns
 
 WHOLE_UP_TO = 2**24  # entries; more instruments than this are rebuilt block by block
 
@@ -73,32 +74,41 @@ class Columns:
 
         # One wide product for each outermost matrix is about twice as fast as several narrow ones.
         outer = defaultdict(list)
-        for (word, table), pairs in jobs.items():
+        for (word, table), pairs in sorted(jobs.items(), key=lambda job: -len(job[0][0])):
             places, columns = zip(*pairs)
             outer[word[:1], len(word), table if len(word) < 2 else 0].append(
-                ((word[1:], table, columns), places)
+                ((word, table, columns), places)
             )
         joined: dict[tuple, Array] = {}
-        self._jobs = []
-        for (word, _, _), members in outer.items():
-            keys, places = zip(*members)
+        self._jobs: list[tuple[tuple[int, ...], Array, slice | list[int]]] = []
+        for (first, _, _), members in outer.items():
+            if len(members) == 1 and members[0][0] in known:  # a longer word has built it
+                self._jobs.append(((), known[members[0][0]], _run(members[0][1])))
+                continue
+            keys = tuple((word[1:], table, columns) for (word, table, columns), _ in members)
             if keys not in joined:
                 parts = thread_map(lambda key: inner(*key), keys, self.n)
-                joined[keys] = parts[0] if len(parts) == 1 else _side_by_side(parts)
-            self._jobs.append((word, joined[keys], _run(sum(places, ()))))
+                joined[keys] = _side_by_side(parts)
+                edges = np.cumsum([len(key[2]) for key in keys])[:-1]
+                known |= dict(zip(keys, np.hsplit(joined[keys], edges)))
+            self._jobs.append((first, joined[keys], _run([p for m in members for p in m[1]])))
         known.clear()  # the recursive function refers to itself, so it would outlive this call
 
-    def block(self, rows: slice, out: Array | None = None) -> Array:
-        """Return some rows, which in a balanced panel are those of whole units."""
-        result = np.empty((rows.stop - rows.start, self.width)) if out is None else out
+    def pieces(self, rows: slice) -> Iterator[Piece]:
+        """Yield some rows, a few columns at a time. In a balanced panel they are whole units'."""
         units = slice(rows.start // self._repeats, rows.stop // self._repeats)
-        parts = [row_block(matrix, units) for matrix in self._matrices]
         for word, values, places in self._jobs:
             if word:
-                lagged = parts[word[0]] @ by_unit(values, self.n // self._repeats)
-                result[:, places] = lagged.reshape(len(result), -1)
+                flat = by_unit(values, self.n // self._repeats)
+                lagged = row_block(self._matrices[word[0]], units) @ flat
+                yield places, lagged.reshape(rows.stop - rows.start, -1)
             else:
-                result[:, places] = values[rows]
+                yield places, values[rows]
+
+    def block(self, rows: slice, out: Array | None = None) -> Array:
+        result = np.empty((rows.stop - rows.start, self.width)) if out is None else out
+        for places, values in self.pieces(rows):
+            result[:, places] = values
         return result
 
     def array(self) -> Array:
@@ -123,6 +133,8 @@ def evaluate(terms: Sequence[Term], matrices: Sequence[Matrix], blocks: Sequence
 
 
 def _side_by_side(parts: list[Array]) -> Array:
+    if len(parts) == 1:
+        return np.ascontiguousarray(parts[0])
     result = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)))
     over_blocks(
         lambda rows: np.concatenate([part[rows] for part in parts], 1, result[rows]), len(result)
@@ -144,6 +156,7 @@ class Span:
     raw: Callable[[slice], Array]
     n: int
     transform: Array
+    source: Columns | None = None  # that of ``raw``, whose pieces need not be put together
 
     @classmethod
     def of(cls, columns: Array) -> "Span":
@@ -153,34 +166,47 @@ class Span:
     def width(self) -> int:
         return self.transform.shape[1]
 
-    def _total(self, function: Callable[[Array, slice], Array]) -> Array:
-        return sum(over_blocks(lambda s: function(self.raw(s), s), self.n, BLOCK_ROWS // 2))
+    def _pieces(self, rows: slice) -> Iterable[Piece]:
+        return [(slice(None), self.raw(rows))] if self.source is None else self.source.pieces(rows)
 
     def against(self, *values: Array) -> Array:
         """Return its transpose times the columns of all the ``values``, in one pass."""
         tables = [table.reshape(self.n, -1) for table in values]
-        return self.transform.T @ self._total(
-            lambda block, rows: np.hstack([block.T @ table[rows] for table in tables])
-        )
+
+        def part(rows: slice) -> Array:
+            own = np.hstack([table[rows] for table in tables])
+            result = np.empty((len(self.transform), own.shape[1]))
+            for places, piece in self._pieces(rows):
+                result[places] = piece.T @ own
+            return result
+
+        return self.transform.T @ sum(over_blocks(part, self.n, BLOCK_ROWS // 2))
 
     def times(self, loadings: Array) -> "Span":
-        return Span(self.raw, self.n, self.transform @ loadings)
+        return replace(self, transform=self.transform @ loadings)
 
     def array(self) -> Array:
         result = np.empty((self.n, self.width))
-        size = BLOCK_ROWS // 2
-        over_blocks(lambda s: np.matmul(self.raw(s), self.transform, result[s]), self.n, size)
+
+        def part(rows: slice) -> None:
+            (places, piece), *others = self._pieces(rows)
+            np.matmul(piece, self.transform[places], result[rows])
+            for places, piece in others:
+                result[rows] += piece @ self.transform[places]
+
+        over_blocks(part, self.n, BLOCK_ROWS // 2)
         return result
 
     def weighted(self, variances: Array | None) -> Array:
         """Return its cross-products, with a weight for each row."""
 
-        def part(block: Array, rows: slice) -> Array:
+        def part(rows: slice) -> Array:
+            block = self.raw(rows)
             if variances is not None:
                 block = block * np.sqrt(variances[rows, None])
             return block.T @ block
 
-        return self.transform.T @ self._total(part) @ self.transform
+        return self.transform.T @ sum(over_blocks(part, self.n, BLOCK_ROWS // 2)) @ self.transform
 
     def sums(self, groups: Grouping, weights: Array) -> Array:
         """Return each group's sum of its rows times ``weights``."""
@@ -206,7 +232,7 @@ def basis_of(
     if len(kept) < r.shape[1]:
         r = upper_factor(r[:, kept])
     transform[kept] = invert_triangle(r)
-    span = Span(raw, n, transform)
+    span = Span(raw, n, transform, columns if isinstance(columns, Columns) else None)
     if triangle_of_gram(r.T @ r) is not None:
         return span, kept, r
     # Products with nearly dependent columns would lose digits, so those are rotated first.

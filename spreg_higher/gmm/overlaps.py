@@ -1,0 +1,75 @@
+"""The sums s'(A o B)s for every pair of some matrices, where o multiplies entry by entry."""
+
+from collections.abc import Sequence
+from copy import copy
+from functools import reduce
+from itertools import combinations_with_replacement
+from operator import add
+
+import numpy as np
+
+from ..operators.matrices import (
+    BLOCK_ROWS,
+    Array,
+    Matrix,
+    hadamard,
+    is_dense,
+    over_blocks,
+    row_block,
+)
+
+_BLOCK_LINKS = 2**18
+_KEEP_UP_TO = 2**22  # entries; a larger table of the values is filled in again for each use
+
+
+class Overlaps:
+    """Sparse matrices are merged once into one list of links, on which each is a dense row."""
+
+    def __init__(self, matrices: Sequence[Matrix]) -> None:
+        self._matrices = matrices
+        self._merged = [i for i, matrix in enumerate(matrices) if not is_dense(matrix)][:64]
+        self._count = sum(matrices[i].nnz for i in self._merged)
+        self._links: dict[int, Matrix] = {}
+        self._tables: dict[int, Array] = {}
+        for i in self._merged:
+            matrices[i].sum_duplicates()  # a merge keeps the order of sorted entries only
+
+    def __call__(self, sizes: Array) -> Array:
+        count, n = len(self._matrices), len(sizes)
+        result = np.zeros((count, count))
+        if self._count:
+            height = int(np.clip(_BLOCK_LINKS * n / self._count, 1, BLOCK_ROWS))
+            parts = over_blocks(lambda rows: self._block(rows, sizes), n, height)
+            result[np.ix_(self._merged, self._merged)] = sum(parts)
+        for i, j in combinations_with_replacement(range(count), 2):
+            a, b = self._matrices[i], self._matrices[j]
+            if is_dense(a) and is_dense(b):
+                result[i, j] = result[j, i] = sizes @ np.einsum("ij,ij,j->i", a, b, sizes)
+            elif i not in self._merged or j not in self._merged:
+                result[i, j] = result[j, i] = sizes @ (hadamard(a, b) @ sizes)
+        return result
+
+    def _block(self, rows: slice, sizes: Array) -> Array:
+        if (table := self._tables.get(rows.start)) is None:
+            blocks = [row_block(self._matrices[i], rows) for i in self._merged]
+            if rows.start not in self._links:
+                self._links[rows.start] = _merge(blocks)
+            members = self._links[rows.start].data
+            table = np.zeros((len(blocks), len(members)))
+            for bit, (values, block) in enumerate(zip(table, blocks)):
+                values[np.flatnonzero(members & (1 << bit) != 0)] = block.data
+            if len(blocks) * self._count <= _KEEP_UP_TO:
+                self._tables[rows.start] = table
+        links = self._links[rows.start]
+        weights = np.repeat(sizes[rows], np.diff(links.indptr)) * sizes.take(links.indices)
+        return (table * weights) @ table.T
+
+
+def _merge(blocks: list[Matrix]) -> Matrix:
+    """Return the links of all the blocks. Each entry has a bit set for each block that has it."""
+    marked, kind = [copy(block) for block in blocks], np.min_scalar_type((1 << len(blocks)) - 1)
+    for bit, block in enumerate(marked):
+        block.data = np.full(block.nnz, 1 << bit, kind)
+    while len(marked) > 1:
+        marked = [reduce(add, marked[i : i + 2]) for i in range(0, len(marked), 2)]
+    return marked[0].copy()  # a sum's arrays have room to spare
