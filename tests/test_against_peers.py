@@ -127,7 +127,10 @@ def test_hac_in_a_panel_is_the_kernel_in_space_times_bartletts_in_time(shape, re
     near = kernel.sparse.toarray()[np.ix_(data.id, data.id)]
     used = 4 + 1  # over all periods the unit effects nest, as in clusters
     if reach is not None:
-        near, used = near * np.maximum(1 - abs(years[:, None] - years) / (reach + 1), 0), 4 + 60
+        bartlett = np.maximum(1 - abs(years[:, None] - years) / (reach + 1), 0)
+        each = np.unique(years, return_index=True)[1]
+        joined = bartlett[np.ix_(each, each)][~np.eye(5, dtype=bool)].mean()
+        near, used = near * bartlett, used + 59 * (1 - joined)
     close(model.betas, peer.params)
     close(model.vm, scores @ near @ scores.T * len(data) / (len(data) - used))
 

@@ -9,6 +9,7 @@ from helpers import close, points, same_model
 from worlds import KEYS, dummies, filter_of, with_lags, world
 
 from spreg_higher import (
+    EstimationError,
     GM_Combo_HigherOrder,
     GM_Error_HigherOrder,
     GM_Panel_HigherOrder,
@@ -143,6 +144,13 @@ def test_nested_effects_and_absorbed_regressors_change_nothing_and_are_reported(
     same_model(model, base)
     assert "'region' add nothing" in model.summary and model.df_resid == base.df_resid
     close(model.predict(data), base.predict(data))
+
+
+@pytest.mark.parametrize("effects", ["fixed", "random"])
+def test_a_y_that_the_effects_absorb_is_named(effects):
+    d = world(60, 3, gaps=0.1)
+    with pytest.raises(EstimationError, match="y does not vary within"):
+        panel(d, "np.sin(area) ~ x1", effects=effects)
 
 
 def hausman_pair(d, **options):

@@ -4,7 +4,7 @@ import dense
 import dense_effects
 import numpy as np
 import pytest
-from helpers import close, same_fit
+from helpers import close, same_fit, same_model
 from worlds import KEYS, dummies, world
 
 from spreg_higher import (
@@ -13,6 +13,8 @@ from spreg_higher import (
     GM_Lag_HigherOrder,
     GM_Panel_HigherOrder,
 )
+from spreg_higher.gmm import projected
+from spreg_higher.operators import effects as operators
 
 RHO, LAM = [0.3, 0.2], [0.3, 0.2]
 
@@ -101,6 +103,51 @@ def test_panels_equal_the_dense_version(effects, shape, has_lags, others, option
     assert np.abs((model.vm[:size, :size] - covariance) / np.outer(se, se)).max() < 1e-5
     close(model.variances.drop("sigma2_1", errors="ignore"), variances, 1e-5)
     close(model.u, u, 1e-4)
+
+
+def test_kp98_with_effects_fits_the_variance_to_the_projected_traces():
+    d = world(150, lam=LAM, effects=["area", "sector"])
+    model = GM_Error_HigherOrder.from_formula(
+        "y ~ x1 + x2 | area + sector", d.data, d.w, estimator="kp98"
+    )
+    (y, z, _), every = columns(d, False, False), dummies(d.data, ["area", "sector"])
+    forms = [np.eye(150), *(a for m in d.full for a in (m.T @ m, dense.sym(m)))]
+    u = y - z @ np.linalg.lstsq(np.hstack((z, every)), y)[0][:2]
+    now = dense_effects.Whitened(u, model.lam, d.full, forms, every)
+
+    def moments(p):
+        e = now.at(p[:2])
+        return np.array([e @ a @ e - p[2] * np.sum(a * now.q) for a in forms])
+
+    close(model.lam, dense.gmm(moments, np.eye(5), np.r_[0.0, 0, 1])[:2], 1e-5)
+    close(model.betas[:2], np.linalg.lstsq(now.whiten @ z, now.whiten @ y)[0])
+
+
+@pytest.mark.parametrize("kind", ["het", "hom", "fixed", "random"])
+def test_probes_and_conjugate_gradients_agree_with_the_exact_path(kind, monkeypatch):
+    def fit():
+        if kind in ("het", "hom"):
+            formula = "y ~ x1 + x2 | state + sector"
+            return GM_Combo_HigherOrder.from_formula(formula, d.data, d.w, estimator=kind)
+        options = {"effects": kind, "time_effects": True, "unbalanced": True, **KEYS}
+        return GM_Panel_HigherOrder.from_formula(
+            "y ~ x1 + x2 | sector", d.data, d.w, robust="cluster", **options
+        )
+
+    if kind in ("het", "hom"):
+        d = world(500, 1, RHO, LAM, effects=["state"], spread=0.3)
+    else:
+        d = world(200, 4, lam=LAM, gaps=0.2, effects=["id"] * (kind == "fixed"), spread=0.3)
+    exact = fit()
+    monkeypatch.setattr(operators, "DIRECT_UP_TO", 0)
+    iterated = fit()
+    same_model(iterated, exact)
+    assert iterated.df_resid == exact.df_resid
+    monkeypatch.setattr(projected, "EXACT_UP_TO", 0)
+    probed = fit()
+    assert "probes" in probed.summary and "probes" not in exact.summary
+    assert np.abs((probed.betas - exact.betas).ravel() / exact.std_err).max() < 0.15
+    close(probed.std_err, exact.std_err, 0.05)
 
 
 @pytest.mark.parametrize("robust", [None, "white"])

@@ -21,6 +21,15 @@ class Regression:
     shocks: Array  # the same, whitened
 
 
+def require_left(demeaned: Array, y: Array, within_what: str) -> None:
+    """Refuse a y of which the effects leave only rounding."""
+    if np.linalg.norm(demeaned) <= 1e-12 * np.linalg.norm(y):
+        raise EstimationError(
+            f"y does not vary within {within_what}, so the effects leave nothing to explain. "
+            "Fit a cross-section of their means."
+        )
+
+
 def first_regression(problem: Problem) -> Regression:
     """Regress as if the disturbances were independent."""
     step("first regression")
@@ -45,6 +54,7 @@ def within_regression(problem: Problem) -> Regression | None:
         return within(values, effects, problem.panel)
 
     y, z = demean(problem.y), demean(problem.z)
+    require_left(y, problem.y, "units")
     varying = independent(triangle(z), column_norms(problem.z), 1e-8)
     fixed = np.setdiff1d(np.arange(z.shape[1]), varying)
     if (fixed >= problem.exogenous).any():

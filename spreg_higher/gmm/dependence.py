@@ -73,9 +73,14 @@ class Conley(Dependence):
         return symmetrise(np.tensordot(grid, smooth, ((0, 1), (0, 1))))
 
     def correction(self, n: int, regressors: int, effects: Effects) -> float:
-        if self.panel is not None and self.reach is None:
-            return n / (n - regressors - effects.rank_outside(self.panel.units))
-        return super().correction(n, regressors, effects) if effects or self.panel else 1.0
+        if self.panel is None:  # without effects none, as in spreg
+            return super().correction(n, regressors, effects) if effects else 1.0
+        # Effects within units cost nothing as far as the kernel joins a unit's periods.
+        joined, count = 1.0, len(self.panel.steps)
+        if self.reach is not None:
+            joined = (_bartlett(self.panel.steps, self.reach).sum() - count) / (count**2 - count)
+        used = joined * effects.rank_outside(self.panel.units) + (1 - joined) * effects.rank
+        return n / (n - regressors - used)
 
 
 @dataclass(frozen=True)

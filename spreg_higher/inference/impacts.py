@@ -102,9 +102,8 @@ class Variables:
                 known = columns if by == "column" else Variables(fitted, by).parts
                 raise InputError(f"variable must be one of {listing(known)}; got {only!r}.")
             self.parts = {names_[places[0]]: self.parts[names_[places[0]]]}
-        lags = [(r,) for r in range(len(fitted.lags))]
         used = (w for parts in self.parts.values() for _, places in parts for w in places)
-        self.words: list[Word] = list(dict.fromkeys([(), *lags, *used]))
+        self.words: list[Word] = list(dict.fromkeys([(), *used]))
         self.vary = any(np.ndim(change) for parts in self.parts.values() for change, _ in parts)
 
     def _profile(self, change: Array | float) -> Array | float:
@@ -206,9 +205,7 @@ def simple_impacts(fitted: Fitted) -> pd.DataFrame:
 def multipliers(fitted: Fitted, simple: bool) -> tuple[float, float, float]:
     """Return the average direct, indirect and total multipliers of a coefficient."""
     lags, size = fitted.lags, fitted.lags[0].shape[0]
-    multiplier = Multiplier(
-        fitted.lag_filter(), lags, [(), *((r,) for r in range(len(lags)))], size
-    )
+    multiplier = Multiplier(fitted.lag_filter(), lags, [()], size)
     total, direct = float(multiplier.spatial.solve(np.ones(size)).mean()), 1.0
     if not simple:
         direct = float(multiplier.diagonal(False, _AVERAGE_TOLERANCE).value[0, 0]) / size

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError, warn
+from ..estimators.gls import require_left
 from ..estimators.records import Method, Problem
 from ..inference.doubts import find_doubts
 from ..inference.fitted import Fitted
@@ -69,6 +70,8 @@ def fit_model(
             check(sample)
         with sample.threads():
             design, problem = build_design(sample, spec)
+            if problem.effects:
+                require_left(problem.demeaned[0], problem.y, "the groups of the fixed effects")
             method = method(problem) if callable(method) else method
             fit = method.fit(problem)
             if fit.imputed is not None:
