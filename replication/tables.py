@@ -1,4 +1,4 @@
-"""From the stored results to the tables that the docs include."""
+"""From the stored results to the tables in the docs."""
 
 from pathlib import Path
 
@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .designs import STUDIES
+from .pages import replace_section
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results"
-DOCS = HERE.parent / "docs" / "tables"
+DOCS = HERE.parent / "docs"
 PAPERS = {
     "cross_section": "Badinger-Egger, cross-section",
     "panel": "Badinger-Egger, panel",
@@ -100,41 +101,102 @@ def detail(rows):
     return text
 
 
-def coverage():
-    results = pd.read_csv(RESULTS / "coverage.csv")
-    is_test = results.truth.isna()
-    families = {
-        "beta": r"CONSTANT|x\d",
-        "rho": r"W\d?_y",
-        "lambda, theta": "(lambda|theta).*",
-        "variances": "sigma2.*",
-    }
+FAMILIES = {
+    "beta": r"CONSTANT|x\d",
+    "rho": r"W\d?_y",
+    "lambda, theta": "(lambda|theta).*",
+    "phi, eta": ".*L1_y",
+    "variances": "sigma2.*",
+}
 
-    def span(values):
-        return "-".join(
-            dict.fromkeys(f"{100 * v:.1f}" for v in values.agg(["min", "max"]).dropna())
-        )
 
-    studies = results[~results.cell.isin(results.cell[is_test])].groupby("cell", sort=False)
-    intervals = [
-        {"Study": cell, "Draws": f"{rows.draws.iloc[0]:,}", "Failed": rows.failed.iloc[0]}
-        | {
-            name: span(rows.coverage[rows.parameter.str.fullmatch(p)])
-            for name, p in families.items()
+def own_results():
+    """Return the results of our own studies, each with the name of its table."""
+    applied = pd.read_csv(RESULTS / "applied.csv")
+    applied[["table", "cell"]] = applied.cell.str.split(": ", n=1, expand=True)
+    plain = pd.read_csv(RESULTS / "coverage.csv")
+    is_test = plain.cell.isin(plain.cell[plain.truth.isna()])
+    return pd.concat((plain.assign(table=np.where(is_test, "tests", "coverage")), applied))
+
+
+def span(shares):
+    ends = shares.agg(["min", "max"]).dropna()
+    return "-".join(dict.fromkeys(f"{100 * share:.1f}" for share in ends))
+
+
+def coverage(results, rmse=None):
+    """Return each study's coverage for each kind of parameter, and the ``rmse`` of one kind."""
+    results = results[results.truth.notna()]
+    families = {n: p for n, p in FAMILIES.items() if results.parameter.str.fullmatch(p).any()}
+
+    def line(cell, rows):
+        def of(pattern):
+            return rows[rows.parameter.str.fullmatch(pattern)]
+
+        cells = {"Study": cell, "Draws": f"{rows.draws.iloc[0] + rows.failed.iloc[0]:,}"}
+        cells |= {name: span(of(pattern).coverage) for name, pattern in families.items()}
+        if rmse:
+            cells[f"RMSE of {rmse[0]}"] = number(of(rmse[1]).rmse.mean(), 3)
+        return cells | {
+            "Largest bias / RMSE": number((rows.bias / rows.rmse).abs().max(), 2),
+            "% warned": span(rows.warned / rows.draws),
+            "Failed": rows.failed.iloc[0],
         }
-        | {"Largest bias / RMSE": number((rows.bias / rows.rmse).abs().max(), 2)}
-        for cell, rows in studies
-    ]
-    tests = [
-        {"Study": r.cell, "Event": r.parameter, "Draws": f"{r.draws:,}", "%": f"{100 * r.size:.1f}"}
-        for r in results[is_test].itertuples()
-    ]
-    return markdown(intervals), markdown(tests)
+
+    return markdown([line(*study) for study in results.groupby("cell", sort=False)])
+
+
+def sizes(results):
+    return markdown(
+        [
+            {"Study": r.cell, "Event": r.parameter, "Draws": f"{r.draws:,}"}
+            | {"%": f"{100 * r.size:.1f}"}
+            for r in results[results.truth.isna()].itertuples()
+        ]
+    )
+
+
+def weak(results):
+    """Set best GMM beside two-stage least squares, a design to each row."""
+    results = results[results.truth.notna()]
+    results[["design", "model"]] = results.cell.str.rsplit(", ", n=1, expand=True)
+    lines = []
+    for design, both in results.groupby("design", sort=False):
+        line = {"Design": design}
+        for name, (_, rows) in zip(("2SLS", "best GMM"), both.groupby("model", sort=False)):
+            spatial = rows[rows.parameter.str.match("W|lambda")]
+            line[f"RMSE, {name}"] = number(spatial.rmse.mean(), 3)
+            line[f"Coverage, {name}"] = span(rows.coverage)
+        lines.append(line)
+    return markdown(lines)
 
 
 def pages():
-    both = compared()
-    texts = {f"replication_{study}": detail(rows) for study, rows in both.groupby("study")}
-    texts["replication_overview"] = overview(both)
-    texts["coverage"], texts["test_sizes"] = coverage()
-    return {DOCS / f"{name}.md": text for name, text in texts.items()}
+    """Return the text of each page that holds results."""
+    both, own = compared(), own_results()
+    texts = {
+        DOCS / "tables" / f"replication_{study}.md": f"# {PAPERS[study]}: the tables\n\n"
+        f"The [replication page](../replication.md) explains the design and the columns.\n\n"
+        + detail(rows)
+        for study, rows in both.groupby("study")
+    }
+    tables = {name: rows.copy() for name, rows in own.groupby("table")}
+    error, lag = ("lambda", "lambda.*"), ("rho", FAMILIES["rho"])
+    sections = {
+        "replication": {"overview": overview(both)},
+        "choosing": {"weak": weak(tables["weak"])},
+        "validation": {
+            "coverage": coverage(tables["coverage"]),
+            "effects": coverage(tables["effects"]),
+            "panels": coverage(tables["panels"], error),
+            "missing": coverage(tables["missing"], lag),
+            "dynamic": coverage(tables["dynamic"], ("phi", "L1_y")),
+            "tests": sizes(own),
+        },
+    }
+    for name, parts in sections.items():
+        text = (path := DOCS / f"{name}.md").read_text()
+        for section in parts.items():
+            text = replace_section(text, *section)
+        texts[path] = text
+    return texts
