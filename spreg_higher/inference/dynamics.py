@@ -1,23 +1,24 @@
 """A dynamic panel over time: its largest root, and its multipliers at each horizon."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from ..errors import EstimationError
-from ..operators import traces
 from ..operators.filter import Filter
-from ..operators.matrices import Array, Matrix, dense, row_inner
+from ..operators.matrices import Array, Matrix, dense, row_inner, transpose
 from ..operators.stability import Stability
+from ..operators.traces import sign_probes
 from .fitted import Fitted
 from .multipliers import Multiplier, Sums
 
 NEAR_ONE = 0.99
+_EXACT_UP_TO = 300  # units, for work that is cubic in their number
 
 
 class System:
-    """y_t = S^-1 (sum phi_p y_(t-p) + sum eta W y_(t-1) + shocks), at parameters (phi, eta, rho)."""
+    """y_t = S^-1 (sum phi_p y_(t-p) + sum eta W y_(t-1) + shocks), at (phi, eta, rho)."""
 
     def __init__(
         self,
@@ -73,15 +74,13 @@ def _largest_root(fitted: Fitted) -> float:
     def own(eta: float, rho: float) -> float:
         return float(np.abs(np.roots(np.r_[1 - rho, -system.phi[0] - eta, -system.phi[1:]])).max())
 
-    if not lags:
-        return own(0, 0)
     n = lags[0].shape[0]
 
     def advance(state: Array) -> Array:
         history = list(state.reshape(count, n, -1))
         return np.concatenate([system.step(history), *history[:-1]]).reshape(state.shape)
 
-    if n * count <= 300:
+    if n * count <= _EXACT_UP_TO:
         return float(np.abs(np.linalg.eigvals(advance(np.eye(n * count)))).max())
     shared = Stability(lags).shared
     known = 0.0 if shared is None else own(shared @ system.eta, shared @ system.rho)
@@ -130,35 +129,64 @@ def long_run(fitted: Fitted, sums: Sums) -> Sums:
     return Sums(chain(sums.direct), chain(sums.total), _places(fitted))
 
 
+class _Probes:
+    """A block of probes, and the diagonals of the matrices that are applied to it.
+
+    The part of a matrix that I, the weights and their products explain has a known diagonal, so
+    only the rest is left to chance.
+    """
+
+    def __init__(self, block: Array, lags: Sequence[Matrix], diagonals: Array) -> None:
+        self._block = block
+        first = [matrix.T @ block for matrix in lags]
+        self._images = np.array([block, *first, *(m.T @ image for m in lags for image in first)])
+        flat = self._images.reshape(len(self._images), -1)
+        gram = flat @ flat.T
+        lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        scale = np.outer(lengths, lengths)
+        # Products of similar matrices can be dependent, and then any solution serves.
+        self._inverse = np.linalg.pinv(gram / scale, 1e-10) / scale
+        own = np.einsum("kij,ij->ki", self._images, block)
+        self._noise = own - own[0] * diagonals
+
+    def diagonal(self, image: Array) -> Array:
+        coefficients = self._inverse @ np.tensordot(self._images, image, 2)
+        return row_inner(self._block, image) - coefficients @ self._noise
+
+
 def cumulative(fitted: Fitted, multiplier: Multiplier, by_unit: bool, periods: int) -> list[Sums]:
     """Return the sums for a lasting rise, after 0, 1, ... periods."""
     n, places, lags = multiplier.size, _places(fitted), fitted.lags
-    estimates, is_small = fitted.estimates[places], n <= traces.EXACT_UP_TO
+    estimates, is_exact = fitted.estimates[places], n <= _EXACT_UP_TO
+    matrices = [dense(matrix) for matrix in lags] if is_exact else lags
+    known = [row_inner(a, transpose(b)) for b in lags for a in lags]
+    diagonals = np.array([np.ones(n), *(matrix.diagonal() for matrix in lags), *known])
 
-    def sums(parameters: Array, probes: int) -> Array:
+    def sums(parameters: Array, count: int) -> Array:
         """Return (direct and total, periods, words, units or 1)."""
-        matrices = [dense(matrix) for matrix in lags] if probes == n else lags
         system = System(matrices, fitted.spec.time_lags, parameters, 1e-10)
 
-        def reduced(block: Array) -> Array:
+        def reduced(block: Array, read: Callable[[Array], Array]) -> Array:
             rows = [
-                [row_inner(block, multiplier.apply(word, image, True)) for word in multiplier.words]
+                [read(multiplier.apply(word, image, True)) for word in multiplier.words]
                 for image in system.cumulative(block, periods)
             ]
             return np.array(rows) if by_unit else np.sum(rows, axis=2, keepdims=True)
 
-        return np.array(
-            [sum(map(reduced, traces.sign_probes(n, probes))), reduced(np.ones((n, 1)))]
-        )
+        if is_exact:
+            direct = reduced(np.eye(n), np.diag)
+        else:
+            blocks = sign_probes(n, count, n * len(diagonals))
+            direct = np.sum([reduced(b, _Probes(b, lags, diagonals).diagonal) for b in blocks], 0)
+        return np.array([direct, reduced(np.ones((n, 1)), np.ravel)])
 
-    few = n if n <= 300 else max(2, min(2**16 // n, 16))
-    level, slopes = sums(estimates, n if is_small else max(8, min(2**22 // n, 256))), []
-    scales = np.r_[
-        np.ones(fitted.spec.time_lags), np.tile(Stability(lags).scales, 1 + fitted.spec.space_time)
+    # A standard error needs far fewer digits than the effect itself.
+    many, few = int(np.clip(2**18 // n, 4, 128)), int(np.clip(2**15 // n, 2, 16))
+    scales = np.tile(Stability(lags).scales, 1 + fitted.spec.space_time)
+    steps = 1e-5 / np.r_[np.ones(fitted.spec.time_lags), scales]
+    slopes = [
+        (sums(estimates + shift, few) - sums(estimates - shift, few)) / (2 * shift.sum())
+        for shift in np.diag(steps)
     ]
-    for shift in np.diag(1e-5 / scales):
-        slopes.append(
-            (sums(estimates + shift, few) - sums(estimates - shift, few)) / (2 * shift.sum())
-        )
-    both = np.array([level, *slopes])
+    both = np.array([sums(estimates, many), *slopes])
     return [Sums(both[:, 0, t], both[:, 1, t], places) for t in range(periods + 1)]
