@@ -135,7 +135,24 @@ def test_hac_in_a_panel_is_the_kernel_in_space_times_bartletts_in_time(shape, re
     close(model.vm, scores @ near @ scores.T * len(data) / (len(data) - used))
 
 
-@pytest.mark.parametrize("robust", [None, "white", "cluster"])
+def test_hac_without_neighbours_is_pyfixests_newey_west_before_its_correction():
+    import pyfixest
+
+    d = world(40, 8)
+    model = panel(d, robust="hac", gwk=np.eye(40), hac_periods=2)
+    peer = pyfixest.feols(
+        "y ~ x1 + x2 | id",
+        d.data,
+        vcov="NW",
+        vcov_kwargs={"lag": 2, "time_id": "year", "panel_id": "id"},
+        ssc=pyfixest.ssc(k_adj=False, G_adj=False),
+    )
+    joined = 2 * (7 * 2 / 3 + 6 / 3) / (8 * 7)  # the mean weight between two periods
+    close(model.vm, peer._vcov * model.n / (model.n - 2 - 40 + 39 * joined))
+
+
+@few_periods
+@pytest.mark.parametrize("robust", [None, "white", "cluster", "driscoll-kraay"])
 @pytest.mark.parametrize("shape", SHAPES[:2], ids=str)
 def test_random_effects_equal_linearmodels(shape, robust):
     d = world(100, 4, **shape)
@@ -145,6 +162,7 @@ def test_random_effects_equal_linearmodels(shape, robust):
         None: {},
         "white": {"cov_type": "robust"},
         "cluster": {"cov_type": "clustered", "cluster_entity": True, "group_debias": True},
+        "driscoll-kraay": {"cov_type": "kernel"},
     }
     peer = RandomEffects(data.y, data[["CONSTANT", *X, *Q]]).fit(**theirs[robust])
     same(model, peer.params, peer.cov, model.name_z)

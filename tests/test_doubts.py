@@ -9,8 +9,10 @@ from helpers import bands, points
 from worlds import KEYS, world
 
 from spreg_higher import (
+    EstimationError,
     GM_Error_HigherOrder,
     GM_Lag_Best,
+    GM_Lag_HigherOrder,
     GM_Panel_Dynamic,
     GM_Panel_HigherOrder,
     GM_Panel_Pooled,
@@ -19,6 +21,7 @@ from spreg_higher import (
     simulate,
     weights,
 )
+from spreg_higher.estimators import two_stage
 
 panel = GM_Panel_HigherOrder.from_formula
 
@@ -47,6 +50,34 @@ def test_many_local_dummies_warn_and_absorbing_them_cures_the_bias(owner, name, 
     assert abs(errors_from(cured, name, 0)) < 2
 
 
+def test_period_dummies_in_a_long_panel_warn_and_time_effects_do_not():
+    d = simulate.panel(bands(30, [4]), 40, 0.4)
+    years = pd.get_dummies(np.repeat(np.arange(40), 30), "year", drop_first=True, dtype=float)
+    with pytest.warns(SpregHigherWarning, match="39 dummies .* time_effects=True"):
+        biased = GM_Panel_HigherOrder(d.y, d.x.join(years), d.w)
+    cured = GM_Panel_HigherOrder(d.y, d.x, d.w, time_effects=True)
+    assert cured.lam[0] - biased.lam[0] > biased.std_err[-3]
+
+
+def test_lambda_that_does_not_settle_warns_and_settles_with_fewer_matrices():
+    # With gaps, effects that pass through the filter are not fixed effects: the model is wrong.
+    d = world(64, 3, [0.3, 0.2], [0.3, 0.2], gaps=0.2, effects=["year"])
+    options = {"w_lag": d.w, "w_lags": 1, "effects": "fixed", "time_effects": True, **KEYS}
+    with pytest.warns(SpregHigherWarning, match="did not settle .* fewer matrices"):
+        panel("y ~ x1 + x2", d.data, d.w, unbalanced=True, **options)
+    assert not panel("y ~ x1 + x2", d.data, d.w[0], unbalanced=True, **options).warning
+
+
+def test_an_imputation_that_does_not_settle_is_an_error(monkeypatch):
+    d = world(100, rho=[0.3, 0.2])
+    y, x = d.data.y.mask(d.data.id < 5), d.data[["x1", "x2"]]
+    monkeypatch.setattr(two_stage, "_MOST_IMPUTATIONS", 2)
+    with pytest.raises(EstimationError, match='did not settle.*missing="drop"'):
+        GM_Lag_HigherOrder(y, x, w=d.w, missing="impute")
+    with pytest.warns(SpregHigherWarning, match="impute"):
+        assert GM_Lag_HigherOrder(y, x, w=d.w, missing="drop").n == 95
+
+
 def test_scattered_dummies_do_not_warn():
     d = world(200, lam=[0.3, 0.1], effects=["sector"])
     assert not GM_Error_HigherOrder.from_formula("y ~ x1 + x2 + C(sector)", d.data, d.w).warning
@@ -63,7 +94,7 @@ def test_few_or_lopsided_clusters_warn_and_finer_ones_do_not():
 
 def test_few_periods_warn_for_driscoll_kraay():
     data, options = world(60, 4).data, {"effects": "fixed", **KEYS}
-    with pytest.warns(SpregHigherWarning, match='few periods .* "cluster"|robust="cluster"'):
+    with pytest.warns(SpregHigherWarning, match='few periods .*robust="cluster", or "hac"'):
         panel("y ~ x1", data, [], robust="driscoll-kraay", **options)
     kernel = weights.kernel(points(60), 0.2)
     assert not panel("y ~ x1", data, [], robust="hac", gwk=kernel, **options).warning

@@ -272,3 +272,13 @@ def test_hausman_detects_correlated_effects_and_an_indefinite_difference():
     with pytest.warns(SpregHigherWarning, match="not positive definite"):
         test = hausman(*both_effects(d.y + 2 * effect, x.assign(x1=x.x1 + effect), d.w))
     assert "not positive definite" in test.note and test.df < 2
+    x = x.assign(x1=x.x1 + effect)
+    fixed = GM_Panel_HigherOrder(d.y + 2 * effect, x, d.w, effects="fixed", robust="cluster")
+    assert not hausman(fixed, both_effects(d.y + 2 * effect, x, d.w)[1]).note
+
+
+def test_a_robust_hausman_takes_a_hierarchical_model():
+    d = simulate.panel(simulate.circle(200), 4, 0.3)
+    fixed = GM_Panel_HigherOrder(d.y, d.x, d.w, effects="fixed", robust="cluster")
+    same = (GM_Panel_HigherOrder(d.y, d.x, d.w), GM_Hierarchical_ARMA(d.y, d.x, d.w, w_ma=[]))
+    close(*(hausman(fixed, random).stat for random in same), 1e-4)

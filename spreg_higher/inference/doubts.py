@@ -153,11 +153,15 @@ def _dummies(fitted: Fitted) -> list[str]:
     bias = max(map(bias_of, matrices))
     # The lags of the dummies, as instruments, pull rho back up by an unknown part.
     name, extent = ("lambda", "roughly") if spec.error else ("rho", "up to")
-    owner = " of GM_Panel_HigherOrder" * (problem.panel is not None)
+    count = len(columns) - int(x[:, columns].all(axis=0).sum())  # the constant is none
+    remedy = "give their labels to absorb=, or write them after '|' in the formula"
+    if problem.panel is not None:
+        remedy = (
+            f"pass time_effects=True for periods; for others, in GM_Panel_HigherOrder, {remedy}"
+        )
     return [
-        f"The {len(columns):,} dummies among the regressors bias {name} downward, by {extent} "
-        f"{bias:.1f} standard errors. Give their labels to absorb={owner}, or write them after "
-        "'|' in the formula, which corrects for them."
+        f"The {count:,} dummies among the regressors bias {name} downward, by {extent} "
+        f"{bias:.1f} standard errors. To correct for them, {remedy}."
     ] * bool(bias > 0.5 and len(columns) >= 4)
 
 

@@ -47,7 +47,7 @@ def _by_covariances(fixed: Fitted, random: Fitted, places: list[int]) -> ChiSqua
         note = (
             "The covariance difference is not positive definite: the test uses only its "
             f"{positive.sum()} positive directions out of {len(values)}, and is unreliable. With "
-            'robust="cluster" in both fits, the test has no such fault.'
+            'robust="cluster" the test has no such fault.'
         )
         warn(note)
     stat = np.sum((gaps @ vectors[:, positive]) ** 2 / values[positive])
