@@ -7,7 +7,7 @@ import dense_dynamic
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow_doubts, bands, close, same_fit, same_model, uneven
+from helpers import allow_doubts, bands, close, labelled, names, same_fit, same_model, uneven
 
 from spreg_higher import (
     EstimationError,
@@ -186,3 +186,123 @@ def test_forecasts_equal_the_dense_recursion(parts):
         path.insert(0, np.linalg.solve(s, known))
         close(forecast[period.index], path[0])
     assert forecast.index.equals(new.index)
+
+
+MAP = bands(300, [5])[0]
+DRAW = simulate.dynamic(MAP, 8, 0.4, rho=0.3, eta=-0.1)
+DATA = table(DRAW, 300, 8)
+
+
+def test_a_forecast_is_the_same_in_every_layout():
+    new, ids = future(DATA, 2).sort_values(["time", "unit"]), names(300)
+    expected, x = fit(DATA, MAP).predict(new).to_numpy(), new[["x1", "x2"]]
+    stacked = GM_Panel_Dynamic(DRAW.y, DRAW.x, MAP)
+    close(stacked.predict(x.to_numpy()), expected)
+    close(stacked.predict(x.set_index([new.unit, new.time])), expected)
+
+    order = np.random.default_rng(0).permutation(300)
+    wide = DATA.pivot(index="unit", columns="time").set_axis(ids).iloc[order]
+    wide.columns = [f"{name}_{t}" for name, t in wide.columns]
+    y, columns = wide.filter(like="y"), wide.filter(like="x")
+    model = GM_Panel_Dynamic(y, columns, labelled(MAP, ids), name_x=["x1", "x2"])
+    close(model.predict(x.set_axis(np.tile(ids, 2))), expected)
+    close(model.predict(x.to_numpy()[order]), expected[order])
+    close(model.predict(columns), model.predict())  # the fitted periods, not the next
+
+
+def test_a_forecast_refuses_rows_that_it_cannot_place():
+    model, new = fit(DATA, MAP), future(DATA, 2).sort_values(["time", "unit"])
+    for rows, message in (
+        (new[new.time == 9], "right after 7, without a gap"),
+        (pd.concat([DATA, new]), "only the periods right after 7"),
+        (new.iloc[1:], "a row in every period for each of the 300 units"),
+        (new[["x1", "x2"]], "named by 'unit'.*align="),
+    ):
+        with pytest.raises(InputError, match=message):
+            model.predict(rows)
+    close(model.predict(new[["x1", "x2"]], align="position"), model.predict(new))
+    with pytest.raises(InputError, match="period after period"):
+        GM_Panel_Dynamic(DRAW.y, DRAW.x, MAP).predict(DRAW.x[:600].sample(frac=1, random_state=0))
+
+
+def test_a_forecast_says_which_units_have_too_short_a_past():
+    model = fit(DATA[(DATA.unit != 5) | (DATA.time == 7)], MAP, unbalanced=True)
+    with pytest.warns(SpregHigherWarning, match="Units 5 have too short a past"):
+        assert model.predict(future(DATA)).notna().all()
+
+
+@allow_doubts
+def test_a_formula_s_lags_reach_from_the_fitted_periods_into_a_forecast():
+    new = future(DATA, 2)
+    whole = pd.concat([DATA, new]).sort_values(["unit", "time"]).reset_index(drop=True)
+    whole["before"] = whole.groupby("unit").x1.shift()
+    ahead = whole[whole.time > 7]
+    plain = fit(whole[whole.time.between(1, 7)], MAP, "y ~ x1 + before")
+    model = fit(DATA, MAP, "y ~ x1 + lag(x1)", missing="drop")
+    close(model.predict(ahead.drop(columns="before")), plain.predict(ahead))
+    with pytest.warns(SpregHigherWarning, match=r"lag\(x1\) as a variable of its own"):
+        rows = model.impacts(horizon="long").total
+    close(rows.sum(), model.params[:2].sum() / (1 - model.params[2:].sum()))
+
+
+def test_a_root_near_one_warns_and_has_no_long_run():
+    trend = DATA.assign(y=DATA.y + 0.5 * DATA.time**2)
+    with pytest.warns(SpregHigherWarning, match="largest root is 1.*time_effects=True"):
+        model = fit(trend, MAP)
+    with pytest.raises(EstimationError, match='no long run. Use horizon="short" or a number'):
+        model.impacts(horizon="long")
+    assert np.isfinite([model.impacts(horizon=h) for h in ("short", 2)]).all()
+    same_model(fit(trend, MAP, time_effects=True), fit(DATA, MAP, time_effects=True))
+
+
+@allow_doubts
+def test_the_tests_see_serial_correlation_and_an_omitted_term():
+    clean = fit(DATA, MAP)
+    assert min(clean.ar2_test.pvalue, clean.j_test.pvalue) > 0.01
+    rng, y, ys = np.random.default_rng(0), np.zeros(300), []
+    x, shocks = rng.normal(size=(30, 300)), rng.normal(size=(30, 300))
+    for t in range(2, 30):
+        ys.append(y := 0.4 * y + x[t] + shocks[t] + 0.8 * shocks[t - 2])
+    serial = GM_Panel_Dynamic(np.ravel(ys[-8:]), x[-8:].ravel(), MAP)
+    assert serial.ar2_test.pvalue < 1e-4 and "AR(2) in differences" in serial.summary
+    lagged = (DRAW.x.x1.to_numpy().reshape(8, 300) @ MAP.T).ravel()
+    assert GM_Panel_Dynamic(DRAW.y + 2 * lagged, DRAW.x, MAP).j_test.pvalue < 1e-4
+
+
+def test_a_missing_period_is_reported_and_never_bridged():
+    data = DATA[DATA.time != 3]
+    with pytest.warns(SpregHigherWarning, match="unevenly spaced.*No lag bridges 2 to 4"):
+        model = fit(data, MAP)
+    assert model.index.equals(data.index[~data.time.isin([0, 4])])
+    close(model.z[:, 2], DATA.y.shift()[model.index])
+    assert fit(data.assign(time=data.time.rank(method="dense")), MAP).n == 6 * 300
+
+
+def test_uneven_steps_are_reported():
+    years = np.array([1970, 1972, 1975, 1980, 1984, 1990, 1997, 2000])
+    with pytest.warns(SpregHigherWarning, match="unevenly spaced.*Each counts as one step"):
+        same_model(fit(DATA.assign(time=years[DATA.time]), MAP), fit(DATA, MAP))
+
+
+@allow_doubts
+@pytest.mark.parametrize("time_lags", [1, 2])
+def test_too_few_periods_is_an_error(time_lags):
+    with pytest.raises(InputError, match=f"too few periods.*need {time_lags + 2} consecutive"):
+        fit(DATA[DATA.time <= time_lags], MAP, time_lags=time_lags)
+    assert fit(DATA[DATA.time <= time_lags + 1], MAP, time_lags=time_lags).ar2_test is None
+
+
+@allow_doubts
+def test_three_periods_without_regressors_cannot_have_space_time_lags():
+    y = DRAW.y[:900]
+    with pytest.raises(EstimationError, match="too few periods.*space_time=False"):
+        GM_Panel_Dynamic(y, None, MAP)
+    assert GM_Panel_Dynamic(y, None, MAP, space_time=False).name_z == ["L1_y", "W_y"]
+
+
+@allow_doubts
+def test_no_result_depends_on_units_or_origins():
+    base = GM_Panel_Dynamic(DRAW.y, DRAW.x, MAP)
+    other = GM_Panel_Dynamic(1e6 * DRAW.y + 1e8, DRAW.x / 1e3 + 5, 100 * MAP)
+    factors = np.array([1e9, 1e9, 1, 0.01, 0.01])
+    same_fit(other, base.params * factors, base.vm * np.outer(factors, factors))

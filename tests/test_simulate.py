@@ -88,3 +88,38 @@ def test_failed_draws_are_counted_and_reported():
 def test_impossible_parameters(rho):
     with pytest.raises(InputError, match="one value for each matrix, in the stable region"):
         simulate.sarar(W, rho)
+
+
+def test_dynamic_draws_obey_the_models_equation():
+    w, n, variances = uneven(400, 2), 400, np.repeat([0.25, 4.0], 200)
+    parameters = {"phi": [0.4, 0.1], "rho": [0.2, 0.1], "eta": [-0.1, 0.05], "beta": [1, -2]}
+
+    def errors(**options):
+        d = simulate.dynamic(w, 12, **parameters, **options)
+        y, p = d.y.to_numpy().reshape(12, n), d.truth
+        rest = y[2:] - (d.x @ p[:2]).to_numpy().reshape(12, n)[2:]
+        rest -= p.L1_y * y[1:-1] + p.L2_y * y[:-2]
+        for r, matrix in enumerate(w, 1):
+            rest -= (p[f"W{r}_y"] * y[2:] + p[f"W{r}_L1_y"] * y[1:-1]) @ matrix.T
+        return rest
+
+    units = errors(sigma2_v=0, sigma2_mu=4)
+    assert np.ptp(units, axis=0).max() < 1e-8 and abs(units.std() - 2) < 0.3
+    periods = errors(sigma2_v=0, sigma2_mu=0, sigma2_time=1)
+    assert np.ptp(periods, axis=1).max() < 1e-8 and periods.std() > 0.3
+    shocks = errors(sigma2_v=variances, sigma2_mu=0, errors="skewed") / variances**0.5
+    assert abs(shocks.var() - 1) < 0.15 and np.mean(shocks**3) > 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"phi": 0.5, "rho": 1.2}, "stable region"),
+        ({"phi": 0.5, "eta": [0.1, 0.1]}, "one value for each"),
+        ({"phi": []}, "phi needs"),
+        ({"phi": np.nan}, "phi needs"),
+    ],
+)
+def test_impossible_dynamic_parameters(options, message):
+    with pytest.raises(InputError, match=message):
+        simulate.dynamic(W, 4, **options)

@@ -201,6 +201,17 @@ def test_a_model_that_the_instruments_reject_has_empty_intervals():
         assert model.conf_int(method="ar").isna().all(axis=None)
 
 
+def test_an_interval_that_leaves_out_the_estimate_warns():
+    rng = np.random.default_rng(0)
+    q, noise = rng.normal(size=(500, 2)), rng.normal(size=(500, 2))
+    police = q @ [0.3, 0.3] + noise[:, 0]
+    y = q @ [0.2, -0.2] + noise[:, 0] + 0.3 * noise[:, 1]  # the instruments are not excluded
+    model = OLS_HigherOrder(y, None, yend=police, q=q)
+    alpha = 1.1 * model.anderson_rubin(model.params).pvalue
+    with pytest.warns(SpregHigherWarning, match="leaves out the estimate"):
+        close(model.conf_int(alpha, "ar"), quadric_bounds(model, alpha), 1e-4)
+
+
 def test_values_may_be_named_and_must_be_complete():
     model, _ = fit("white")
     assert model.anderson_rubin({"W2_y": 0.1, "W1_y": 0.3}) == model.anderson_rubin([0.3, 0.1])

@@ -17,6 +17,7 @@ from functools import cache
 import numpy as np
 from scipy import linalg
 
+from ..errors import EstimationError
 from ..gmm.covariance import j_statistic, optimal_root, sandwich
 from ..gmm.dependence import Clustered
 from ..gmm.forms import Forms, square_form, symmetric_form
@@ -88,9 +89,8 @@ class _Histories:
             size = self._batches[0][0]
             if columns.shape[1] == 1:
                 return (columns.reshape(-1, size) @ matrix(size).T).reshape(values.shape)
-            return (matrix(size) @ columns.reshape(-1, size, columns.shape[1])).reshape(
-                values.shape
-            )
+            blocks = columns.reshape(-1, size, columns.shape[1])
+            return (matrix(size) @ blocks).reshape(values.shape)
         result = np.empty(columns.shape)
         for size, rows in self._batches:
             result[rows] = matrix(size) @ columns[rows]
@@ -185,6 +185,12 @@ class _System:
         ]
         self._scores = [cache(lambda size, r=r: _score(r(size))) for r in self._responses]
         self.basis = self._instruments()
+        if self.basis.width < len(at):
+            raise EstimationError(
+                f"There are too few periods: they give {self.basis.width} instruments for "
+                f"{len(at)} coefficients. Add periods or regressors, lower time_lags, or pass "
+                "space_time=False."
+            )
         self._linear = self.basis.array()
         self._levels = model.levels.copy()
         self._levels[:, 0] -= self._initial_effects()[model.units.codes]

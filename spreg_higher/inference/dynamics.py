@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
-from ..errors import EstimationError
+from ..errors import EstimationError, listing, warn
 from ..operators.filter import Filter
 from ..operators.matrices import Array, Matrix, dense, row_inner, transpose
 from ..operators.stability import Stability
@@ -104,12 +104,22 @@ def _largest_root(fitted: Fitted) -> float:
     return max(known, float(np.abs(values).max()))
 
 
+def _warn_of_lagged_x(fitted: Fitted) -> None:
+    if fitted.recipe is not None and fitted.recipe.lags:
+        warn(
+            f"Impacts count {listing(fitted.recipe.lags)} as a variable of its own, though a lasting "
+            "rise moves a variable and its lags. For the whole long-run impact add their rows, "
+            "and after h periods add a lag's row for h less its number of periods."
+        )
+
+
 def long_run_filter(fitted: Fitted) -> Filter:
     if (root := largest_root(fitted)) >= NEAR_ONE:
         raise EstimationError(
             f"The system's largest root is {root:.3f}, near or past 1, so it has no long run. Use "
             'horizon="short" or a number of periods.'
         )
+    _warn_of_lagged_x(fitted)
     system = system_of(fitted)
     return Filter(fitted.lags, (system.rho + system.eta) / (1 - system.phi.sum()))
 
@@ -156,6 +166,7 @@ class _Probes:
 
 def cumulative(fitted: Fitted, multiplier: Multiplier, by_unit: bool, periods: int) -> list[Sums]:
     """Return the sums for a lasting rise, after 0, 1, ... periods."""
+    _warn_of_lagged_x(fitted)
     n, places, lags = multiplier.size, _places(fitted), fitted.lags
     estimates, is_exact = fitted.estimates[places], n <= _EXACT_UP_TO
     matrices = [dense(matrix) for matrix in lags] if is_exact else lags

@@ -5,9 +5,10 @@ import pandas as pd
 
 from ..errors import InputError, listing, warn
 from ..inputs.new_data import NewData
-from ..inputs.rows.labels import locate
+from ..inputs.rows.labels import counts, locate
 from ..inputs.rows.layout import cell_grid
 from ..inputs.rows.periods import read_periods
+from ..inputs.rows.roster import Roster
 from ..operators.matrices import Array, compact, select
 from .dynamics import system_of
 from .fitted import Fitted
@@ -20,16 +21,19 @@ def is_future(fitted: Fitted, data: NewData) -> bool:
     if data.lead is None:
         return False
     if (keys := roster.keys_of(data.lead)) is not None:
-        known = (
-            roster.periods
-            if fitted.recipe is None or not fitted.recipe.keys
-            else fitted.recipe.keys[1].unique()
-        )
-        return bool((locate(keys[1], known) < 0).any())
-    return len(data.lead) not in (
-        len(roster.index),
-        -1 if roster.kept is None else len(roster.kept),
-    )
+        # A formula's lags use up the first periods, which are past all the same.
+        seen = fitted.recipe.keys if fitted.recipe else None
+        return bool((locate(keys[1], seen[1].unique() if seen else roster.periods) < 0).any())
+    lengths = {len(roster.index), len(roster.index if roster.kept is None else roster.kept)}
+    return len(data.lead) not in lengths and not _is_wide(fitted, data)
+
+
+def _is_wide(fitted: Fitted, data: NewData) -> bool:
+    """Say whether new data have a column for each regressor in each fitted period."""
+    role, sample = next(iter(data.given)), fitted.sample
+    names, columns = sample.names[role], map(str, getattr(data.lead, "columns", ()))
+    shape = (len(names) * len(sample.roster.periods),)
+    return np.shape(data.lead)[1:] == shape and not set(names) <= set(columns)
 
 
 def forecast(fitted: Fitted, data: NewData) -> pd.Series:
@@ -40,7 +44,7 @@ def forecast(fitted: Fitted, data: NewData) -> pd.Series:
     matrices = fitted.parts.matrices
     if sample.is_stacked:  # the last period's weights stay in force
         matrices = [compact(select(matrix, numbers[units, -1])) for matrix in matrices]
-    new, grid = data.others(), _future_rows(fitted, data, units)
+    grid, new = _future_rows(fitted, data, units), data.others()
 
     y, count = sample.values["y"][:, 0], fitted.spec.time_lags
     history = [y[numbers[units, -1]]]
@@ -75,15 +79,9 @@ def forecast(fitted: Fitted, data: NewData) -> pd.Series:
 
 def _future_rows(fitted: Fitted, data: NewData, units: Array) -> Array:
     """Return the row of the new data for each of these units, in each period to come."""
-    roster, length = fitted.sample.roster, len(data.lead)
+    roster = fitted.sample.roster
     if (keys := roster.keys_of(data.lead)) is None:
-        if length % len(units) or (roster.keys and data.align != "position"):
-            raise InputError(
-                f"To forecast, x needs a row for each of the {len(units):,} units in each period to "
-                f"come, named by {listing(map(repr, roster.keys)) or 'a (unit, time) index'}."
-            )
-        order = np.argsort(np.argsort(roster.places[units]))
-        return order[:, None] + np.arange(0, length, len(units))
+        return _stacked_rows(roster, data, units)
     grid, labels, future = cell_grid(*keys)
     codes, whole = read_periods(roster.periods.append(future.periods))
     ahead = whole.steps[codes[len(roster.periods) :]] - whole.steps[codes[len(roster.periods) - 1]]
@@ -99,3 +97,24 @@ def _future_rows(fitted: Fitted, data: NewData, units: Array) -> Array:
             f"{roster.periods[-1]}, and for no others, since each depends on its neighbours."
         )
     return grid[found]
+
+
+def _stacked_rows(roster: Roster, data: NewData, units: Array) -> Array:
+    """Do the same for rows that name no period, and so come period after period."""
+    index = data.lead.index if isinstance(data.lead, pd.DataFrame | pd.Series) else None
+    (periods, rest), is_forced = divmod(len(data.lead), len(units)), data.align == "position"
+    if periods and not rest and index is not None and not is_forced:
+        found = locate(index, roster.units[units])
+        is_complete = np.array_equal(np.sort(found), np.arange(len(units)).repeat(periods))
+        if is_complete and (roster.is_labelled or not counts(index)):
+            return np.argsort(found, kind="stable").reshape(len(units), periods)
+    is_plain = index is None or (counts(index) and index.is_monotonic_increasing)
+    if not periods or rest or not (is_forced or (is_plain and not roster.keys)):
+        raise InputError(
+            f"To forecast, x needs a row for each of the {len(units):,} units in each period to "
+            f"come, named by {listing(map(repr, roster.keys)) or 'a (unit, time) index'}. If its "
+            "rows run period after period, each in the order of the fitted units, pass "
+            'align="position".'
+        )
+    order = np.argsort(np.argsort(np.argsort(roster.listed)[units]))
+    return order[:, None] + len(units) * np.arange(periods)

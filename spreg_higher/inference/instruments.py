@@ -171,6 +171,12 @@ def weak_intervals(fitted: Fitted, alpha: float) -> pd.DataFrame:
         length = np.linalg.norm(axis)
         ends = [sign * _reach(distance, sign * axis / length, close) for sign in (-1, 1)]
         bounds.loc[name] = middle + length * np.array(ends)
+    if (is_out := (bounds["lower"] > -estimate[1:]) | (bounds["upper"] < -estimate[1:])).any():
+        warn(
+            f"The Anderson-Rubin interval of {listing(bounds.index[is_out])} leaves out the "
+            "estimate. The test also asks whether the instruments are valid, so this speaks "
+            "against them or the model, and a short interval is then no sign of precision."
+        )
     return bounds
 
 

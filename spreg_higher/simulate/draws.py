@@ -241,10 +241,10 @@ def dynamic(
         raise InputError(
             "rho and eta need one value for each fixed matrix, with rho in the stable region."
         )
-    system, shocks = (
-        System(weights.matrices, len(phi), np.r_[phi, eta, rho]),
-        _Shocks(generator, errors),
-    )
+    if not (len(phi) and np.isfinite(phi).all()):
+        raise InputError(f"phi needs one number for each lag in time; got {phi}.")
+    system = System(weights.matrices, len(phi), np.r_[phi, eta, rho])
+    shocks = _Shocks(generator, errors)
     length = whole("burn_in", burn_in, 0) + periods
     innovations = shocks("sigma2_v", sigma2_v, n, length) + shocks("sigma2_mu", sigma2_mu, n, 1)
     innovations += shocks("sigma2_time", sigma2_time, 1, length)
