@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import spreg
 from frames import GRAPH, IDS, KEYS, NEAR, N, panel, section, shuffled
-from helpers import allow_doubts, close, example, labelled, points, queen, same_model
+from helpers import allow_doubts, bands, close, example, labelled, points, queen, same_model
 
 from spreg_higher import (
     GM_Lag_HigherOrder,
@@ -15,6 +15,7 @@ from spreg_higher import (
     OLS_HigherOrder,
     SpregHigherWarning,
     moran_test,
+    simulate,
     weights,
 )
 
@@ -226,3 +227,18 @@ def test_effects_after_the_bar_are_dummies(effects, dummies):
     new = data.assign(kind=data.kind[::-1].to_numpy())
     close(model.predict(new), expected.predict(new))
     same_model(ols("y ~ x1 + kind - 1 | area", data), ols("y ~ x1 + kind | area", data))
+
+
+def test_effects_that_leave_no_regressor():
+    with pytest.raises(InputError, match="absorb every regressor: 'x1'"):
+        OLS_HigherOrder.from_formula("y ~ x1 | fips", section())
+
+
+def test_a_large_map_is_judged_by_a_sample():
+    w, ids = bands(6000, [4])[0], 990 + 3 * np.random.default_rng(0).permutation(6000)
+    draw, graph = simulate.sarar(w, rho=0.3), labelled(w, ids)
+    data = draw.x.assign(y=draw.y)
+    assert not fit(data, graph).warning
+    for key in (ids, ids.astype(str)):
+        with pytest.warns(SpregHigherWarning, match="seem to be sorted by id"):
+            fit(data.iloc[key.argsort()].reset_index(drop=True), graph)

@@ -186,3 +186,14 @@ def test_a_kernel_of_metres_labelled_as_degrees():
     frame = geopandas.GeoSeries(geopandas.points_from_xy(*1e5 * points(9).T), crs=4326)
     with pytest.raises(InputError, match="latitudes beyond 90"):
         weights.kernel(frame, 50)
+
+
+def test_absent_neighbours_make_no_islands_and_a_kernel_cannot_change():
+    data = panel().drop(NEAR[[0]].indices)
+    changing = weights.by_period(dict.fromkeys(YEARS, GRAPH))
+    assert (
+        "all neighbours in w_lag are absent" in fit_panel(changing, data, unbalanced=True).summary
+    )
+    kernels = weights.by_period(dict.fromkeys(YEARS, weights.kernel(points(N), 0.1)))
+    with pytest.raises(InputError, match="the same in every period"):
+        GM_Panel_HigherOrder.from_formula("y ~ x1", panel(), [], robust="hac", gwk=kernels, **KEYS)

@@ -47,6 +47,11 @@ def build_design(sample: Sample, spec: Specification) -> tuple[Design, Problem]:
     problem = parts.problem(terms)
     if sample.absorbed and (gone := absorbed_columns(problem)[: len(terms)]).any():
         found = listing(repr(name) for name, is_gone in zip(name_x(), gone) if is_gone)
+        if gone.all() and not name_yend:
+            raise InputError(
+                f"The fixed effects absorb every regressor: {found}. Absorb coarser effects, "
+                "within which the regressors vary."
+            )
         doubts.append(f"The fixed effects absorb {found}, which was left out of the model.")
         terms = [term for term, is_gone in zip(terms, gone) if not is_gone]
         varying = [term for term in varying if term in terms]

@@ -45,7 +45,7 @@ def is_text(column: pd.Series) -> bool:
 
 def _text_numbers(column: pd.Series) -> tuple[pd.Series, np.ndarray, np.ndarray]:
     """Return the count of each distinct cell, its value or NaN, and whether it looks a number."""
-    cells = column.dropna().astype(str).value_counts(sort=False)
+    cells = column.value_counts(sort=False).rename(str)
     texts = [cell.strip() for cell in cells.index]
     values = pd.to_numeric(np.array(texts, dtype=object), errors="coerce").astype(float)
     looks = [any(c.isdigit() for c in t) and _NUMBER.fullmatch(t) is not None for t in texts]
@@ -94,9 +94,9 @@ def require_numbers(column: pd.Series, subject: str) -> None:
 def factor_doubts(column: pd.Series, name: str) -> list[str]:
     """Check a column of text that would become dummies without having been asked to."""
     categories = f" If it holds categories, write C({name})."
-    if (error := stray_cells(column, f"Column {name!r}", categories)) is not None:
+    cells, values, looks = _text_numbers(column)
+    if looks.any() and (error := stray_cells(column, f"Column {name!r}", categories)):
         raise error
-    cells, values, _ = _text_numbers(column)
     if np.isnan(values).any():
         return []
     widths = {len(cell.strip()) for cell in cells.index}

@@ -33,6 +33,7 @@ from .weights import (
     check_weights,
     each_matrix,
     map_matrices,
+    members,
     read_weights,
     split,
     subset,
@@ -165,7 +166,9 @@ def read_sample(given: Given, options: Options, formula: Any = None) -> Sample:
     if is_stacked:
         whole, arguments = arguments, stacking.stack(arguments, grid >= 0, calendar.periods)
         arguments = check_weights(arguments, ids[np.nonzero(grid >= 0)[0]])
-        stacked_doubts, stacked_notes = _stacked_islands(whole, arguments, grid >= 0, ids, places)
+        stacked_doubts, stacked_notes = _stacked_islands(
+            whole, arguments, grid >= 0, calendar.periods, ids, places
+        )
         doubts, notes = doubts + stacked_doubts, notes + stacked_notes
     else:
         arguments = check_weights(arguments, ids) if arguments else arguments
@@ -301,11 +304,13 @@ def _stacked_islands(
     whole: dict[str, Weights],
     stacked: dict[str, Weights],
     present: Array,
+    periods: pd.Index,
     ids: pd.Index,
     places: Array,
 ) -> tuple[list[str], list[str]]:
     """Tell the weights' own islands from rows whose neighbours are all absent in their period."""
-    doubts, notes, seen, units = [], [], set(), np.nonzero(present)[0]
+    doubts, notes, seen = [], [], set()
+    units, times = np.nonzero(present)
     for name, weights in stacked.items():
         for matrix, given, title in zip(
             weights.matrices, whole[name].matrices, weights.titles(name)
@@ -314,7 +319,10 @@ def _stacked_islands(
             if id(matrix) in seen or not alone.any():
                 continue
             seen.add(id(matrix))
-            is_own = alone if isinstance(given, ByPeriod) else (neighbour_counts(given) == 0)[units]
+            is_own = (np.array([neighbour_counts(m) for m in members(given)]) == 0)[
+                stacking.members_of(given, periods)[times] if isinstance(given, ByPeriod) else 0,
+                units,
+            ]
             doubts += _island_doubt(title, np.unique(units[is_own]), ids, places)
             if count := int((alone & ~is_own).sum()):
                 notes.append(

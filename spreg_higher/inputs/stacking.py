@@ -19,7 +19,7 @@ def stack(arguments: dict[str, Weights], present: Array, periods: pd.Index) -> d
 
     def on_rows(item: Matrix) -> Matrix:
         if isinstance(item, ByPeriod):
-            chosen = [item.members[t] for t in _members_of(item, periods)]
+            chosen = [item.members[t] for t in members_of(item, periods)]
             rescale = np.array([is_standardised(matrix) for matrix in chosen])[times]
             tall = sparse.vstack([sparse.csr_array(matrix) for matrix in chosen], format="csr")
             picked = tall[times.astype(np.int64) * len(present) + units]
@@ -41,7 +41,7 @@ def stack(arguments: dict[str, Weights], present: Array, periods: pd.Index) -> d
     }
 
 
-def _members_of(item: ByPeriod, periods: pd.Index) -> Array:
+def members_of(item: ByPeriod, periods: pd.Index) -> Array:
     keys = pd.Index(item.periods, tupleize_cols=False)
     found = locate(periods, keys)
     if (found < 0).any():

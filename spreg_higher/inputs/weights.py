@@ -299,9 +299,10 @@ def subset(matrix: Matrix, units: Array) -> Matrix:
 
 def _widen(read: dict[int, Any], changing: ByPeriod) -> None:
     """Give each period's matrix the units of all periods."""
-    labels: list[pd.Index] = [read[id(member)][1] for member in changing.members]
+    found = (read[id(member)][1] for member in changing.members)
+    labels = [own for own in found if own is not None]
     # Row numbers say nothing of which units are which.
-    if any(own is None for own in labels) or all(map(counts, labels)):
+    if len(labels) < len(changing.members) or all(map(counts, labels)):
         return
     whole = labels[0]
     for own in labels[1:]:
@@ -442,8 +443,8 @@ def partners(r: Array, kept: Array, dependent: int) -> Array:
 
 
 def check_kernel(weights: Weights) -> None:
-    if len(weights) != 1:
-        raise InputError("gwk must be one kernel matrix.")
+    if len(weights) != 1 or isinstance(weights.matrices[0], ByPeriod):
+        raise InputError("gwk must be one kernel matrix over the units, the same in every period.")
     kernel = weights.matrices[0]
     if not np.allclose(kernel.diagonal(), 1) or kernel.min() < -1e-12 or kernel.max() > 1 + 1e-12:
         raise InputError(

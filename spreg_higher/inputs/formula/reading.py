@@ -321,8 +321,10 @@ def _is_categorical(value: Any) -> bool:
         return True
     if hasattr(value, "__formulaic_metadata__") or np.ndim(value) != 1:
         return False
+    if getattr(value, "dtype", None) == np.float64:
+        return False
     column = pd.Series(value)
-    return column.dtype == "category" or is_text(column)
+    return column.dtype.name == "category" or is_text(column)
 
 
 def _not_one_column(expr: str) -> InputError:

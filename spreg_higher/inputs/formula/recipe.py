@@ -82,6 +82,8 @@ class Recipe:
         kind = self.kinds.get(name) or kind_of(column)
         if kind == "other":
             return column
+        if kind == "float" and column.dtype == float:
+            return column.copy()  # the formula's code may write to it
         if column.dtype == "category":
             column = column.astype(object)
         require_numbers(column, f"Column {name!r}")
@@ -89,7 +91,7 @@ class Recipe:
         if is_whole and kind != "float" and (values % 1 == 0).all():
             is_flag = kind == "bool" and np.isin(values, (0, 1)).all()
             values = column.to_numpy(dtype=bool if is_flag else np.int64)
-        return pd.Series(values, column.index, name=name, copy=True)  # code may write to it
+        return pd.Series(values, column.index, name=name, copy=True)
 
     def run(
         self, piece: Piece, frame: pd.DataFrame, names: Mapping[str, Any], text: str = ""
@@ -157,6 +159,10 @@ class Recipe:
         from formulaic.parser.types import Term as FormulaicTerm
 
         coded = {p.expr: self.coded(p, values[p.expr], length) for p in self.pieces_of(role)}
+        terms = [term for term in self.terms[role] if term != ("1",)]
+        if all(len(term) == 1 and self._is_plain(term[0], coded) for term in terms):
+            self.columns.setdefault(role, [(term, list(term)) for term in terms])
+            return pd.DataFrame({text: coded[text][0] for (text,) in terms}, pd.RangeIndex(length))
         # A column named Intercept would be taken for formulaic's own.
         keys = {text: "`Intercept`" if text == "Intercept" else text for text in coded}
         texts = {key: text for text, key in keys.items()}
@@ -164,18 +170,18 @@ class Recipe:
         def factor(text: str) -> Any:
             return Factor(keys.get(text, text), eval_method="lookup" if text in keys else "literal")
 
-        terms = [FormulaicTerm(map(factor, term)) for term in self.terms[role]]
+        formula = SimpleFormula(FormulaicTerm(map(factor, term)) for term in self.terms[role])
         context = {keys[text]: value for text, (value, _) in coded.items()}
         try:
             materializer = PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(length)), context)
-            matrix: Any = materializer.get_model_matrix(SimpleFormula(terms), na_action="ignore")
+            matrix: Any = materializer.get_model_matrix(formula, na_action="ignore")
             frame = (
                 pd.DataFrame(matrix.__wrapped__)
                 .drop(columns="Intercept", errors="ignore")
                 .astype(float)
             )
         except Exception as error:  # contrasts are the user's code too
-            shown = " + ".join(":".join(term) for term in self.terms[role] if term != ("1",))
+            shown = " + ".join(":".join(term) for term in terms)
             raise InputError(f"Cannot evaluate {shown!r}: {error}") from error
         if role not in self.columns:
             self.columns[role] = [
@@ -187,6 +193,10 @@ class Recipe:
         if gaps:
             frame.loc[np.any(gaps, axis=0)] = np.nan
         return frame
+
+    def _is_plain(self, text: str, coded: Mapping[str, Any]) -> bool:
+        """Say whether a factor is one column of numbers, which needs no coding."""
+        return self.pieces[text].levels is None and type(coded[text][0]) is pd.Series
 
     def effects(self, values: Mapping[str, Any], length: int) -> dict[str, pd.Index]:
         """Return the labels of each absorbed term."""
@@ -360,6 +370,8 @@ def numeric(value: Any, expr: str, length: int) -> Any:
         )
     if getattr(getattr(value, "__formulaic_metadata__", None), "encoder", None) is not None:
         return value
+    if isinstance(inner, pd.Series) and inner.dtype == float:
+        return inner.reset_index(drop=True)
     column = pd.Series(inner)
     if column.dtype.kind in "mM":
         raise InputError(

@@ -26,14 +26,14 @@ def id_columns(frame: pd.DataFrame | None, ids: pd.Index) -> Iterator[tuple[Any,
     """Yield each column that holds exactly these ids, with the row of each id."""
     known = None
     for name, column in () if frame is None or len(frame) != len(ids) else frame.items():
-        head = column.iloc[:32]
-        if column.dtype.kind not in "iufO" or column.dtype.name == "geometry" or head.hasnans:
+        if column.dtype.kind not in "iufO" or column.dtype.name == "geometry":
             continue
-        if column.dtype.kind == "f" and (head % 1 != 0).any() and ids.dtype.kind != "f":
+        if column.dtype == float and ids.dtype.kind != "f" and column.iat[0] % 1:
             continue
+        head = pd.Index(column.array[:32], tupleize_cols=False)
         known = canonical(ids) if known is None else known
         try:
-            if not head.is_unique or (known.get_indexer(canonical(pd.Index(head))) < 0).any():
+            if not head.is_unique or (known.get_indexer(canonical(head)) < 0).any():
                 continue
         except TypeError:  # lists and the like
             continue
@@ -43,56 +43,70 @@ def id_columns(frame: pd.DataFrame | None, ids: pd.Index) -> Iterator[tuple[Any,
 
 
 class _Witness:
-    """Neighbours resemble each other in the right order, and not in a wrong one."""
+    """Neighbours resemble each other in the right order, and not in a wrong one.
+
+    A large map is judged by a sample of its units, so that a clean fit hardly pays for it.
+    """
 
     def __init__(self, clues: Clues, rows: Array, matrices: list[Matrix]) -> None:
-        self._clues, self._rows, self._matrices = clues, rows, matrices
+        self._tables = [table[:, :8] for table in clues.variables]
+        self._rows, self._matrices = rows, matrices
 
     @cached_property
-    def _columns(self) -> list[Array]:
-        """The variables, and what x leaves of y, which shows dependence that a strong x hides."""
-        tables = [table[:, :8] for table in self._clues.variables]
-        columns = [column for table in tables for column in table.T]
-        if len(tables) < 2 or tables[0].shape[1] > 1:
-            return columns
-        y, x = tables[0][:, 0], tables[1]
-        rows = spaced_rows(len(y), 2000)
-        rows = rows[np.isfinite(y[rows]) & np.isfinite(x[rows]).all(axis=1)]
-        if len(rows) < 2 * len(columns):
-            return columns
-        return [y - x @ np.linalg.lstsq(x[rows] - x[rows].mean(axis=0), y[rows])[0], *columns]
+    def _sample(self) -> tuple[Array, Array, list[Matrix]]:
+        """Some units and their neighbours, the places of the former, and the links between."""
+        count = len(self._rows)
+        units = spaced_rows(count, 2000)
+        if len(units) == count:
+            return units, units, self._matrices
+        links = [matrix[units] for matrix in self._matrices]
+        if any(map(is_dense, links)):
+            return np.arange(count), units, links
+        used = np.unique(np.concatenate([units, *(part.indices for part in links)]))
+        return used, np.searchsorted(used, units), [part[:, used] for part in links]
 
-    def _score(self, column: Array, rows: Array) -> float:
-        """Return Moran's z for the matrix that gives the largest."""
-        values = np.where(rows >= 0, column[rows], np.nan)
-        seen = np.isfinite(values)
+    def _values(self, rows: Array) -> Array:
+        """Return the variables by unit, period and column, with NaN for gaps.
+
+        The last is what x leaves of y, which shows dependence that a strong x would hide.
+        """
+        values = np.concatenate([table[rows] for table in self._tables], axis=2)
+        values[(rows < 0)[..., None] | ~np.isfinite(values)] = np.nan
+        complete = values[~np.isnan(values).any(axis=2)][:5000]
+        if self._tables[0].shape[1] > 1 or not 2 < 2 * values.shape[2] < len(complete):
+            return values
+        x = complete[:, 1:] - complete[:, 1:].mean(axis=0)
+        slopes = np.linalg.lstsq(x, complete[:, 0])[0]
+        return np.dstack((values, values @ np.r_[1, -slopes]))
+
+    def scores(self, order: Array | None = None) -> Array:
+        """Return Moran's z for each variable, with the matrix that gives the largest."""
+        used, own, links = self._sample
+        values = self._values(self._rows[used if order is None else order[used]])
+        # Weights often link nearby row numbers, so a sort key looks dependent in a wrong order.
+        steps = np.diff(values[:, 0], axis=0)
+        is_key = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
+        seen = ~np.isnan(values)
         means = np.where(seen, values, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
         values = np.where(seen, values - means, 0)
-        steps = np.diff(values[:, 0])
-        # Weights often link nearby row numbers, so a sort key looks dependent in a wrong order.
-        if (steps >= 0).all() or (steps <= 0).all():
-            return np.nan
-        overlaps = np.sum((values.T @ values / len(values)) ** 2)
-        return max(
-            abs(np.vdot(values, matrix @ values)) / np.sqrt(2 * size * overlaps + 1e-300)
-            for matrix, size in zip(self._matrices, self._sizes)
-        )
-
-    def scores(self, order: Array | slice = slice(None)) -> Iterator[float]:
-        rows = self._rows[order]
-        return (self._score(column, rows) for column in self._columns)
-
-    @cached_property
-    def _sizes(self) -> list[float]:
-        return [inner(matrix, matrix) for matrix in self._matrices]
+        by_column = values[own].transpose(2, 0, 1)
+        overlaps = np.sum((by_column.mT @ by_column / len(own)) ** 2, axis=(1, 2))
+        flat, best = values.reshape(len(used), -1), np.zeros(values.shape[2])
+        for matrix in links:
+            products = (flat[own] * (matrix @ flat)).reshape(-1, len(best)).sum(axis=0)
+            spreads = np.sqrt(2 * inner(matrix, matrix) * overlaps + 1e-300)
+            best = np.maximum(best, np.abs(products) / spreads)
+        return np.where(is_key, np.nan, best)
 
     @cached_property
     def _present(self) -> Array:
-        return np.fromiter(self.scores(), float)
+        return self.scores()
 
     def compare(self, order: Array) -> tuple[float, float]:
         """Return the strongest dependence as the rows stand, and in that order of the units."""
-        both = np.array([self._present, np.fromiter(self.scores(order), float)])
+        found = self.scores(order)
+        count = min(len(found), len(self._present))
+        both = np.array([self._present[:count], found[:count]])
         own, other = both[:, ~np.isnan(both).any(axis=0)].max(axis=1, initial=0)
         return own, other
 
@@ -148,8 +162,8 @@ def order_doubts(
             ]
     if has_ids and ids is not None and not is_panel:
         # Merging and grouping leave a frame sorted by its key.
-        for key in (canonical(ids), ids.astype(str)):
-            if not key.is_monotonic_increasing and witness.prefers(np.argsort(np.argsort(key))):
+        for ranks in _rankings(ids):
+            if not is_identity(ranks) and witness.prefers(ranks):
                 return [
                     f"{start} they seem to be sorted by id, and the weights are not. {keep}, "
                     + _CONFIRM
@@ -168,12 +182,26 @@ def order_doubts(
             f"{start} the shapes that the weights link are no nearer than any others. Build the "
             'weights again from this frame, or pass align="position" if the order is right.'
         ]
-    if _is_sorted_key(labels) and len(rows) >= 100 and not any(z > 2.5 for z in witness.scores()):
+    if _is_sorted_key(labels) and len(rows) >= 100 and not (witness.scores() > 2.5).any():
         return [
             f"{start} they are sorted by their labels, the weights have no ids, and no variable "
             f"resembles its neighbours. {keep}, {_CONFIRM}"
         ]
     return []
+
+
+def _rankings(ids: pd.Index) -> Iterator[Array]:
+    """Yield each id's place among them when they are sorted as numbers, and as text."""
+    numbers = canonical(ids)
+    if not pd.api.types.is_integer_dtype(numbers):
+        keys = [ids if ids.dtype.kind == "f" else ids.astype(str)]
+    else:
+        sizes = np.floor(np.log10(np.maximum(numbers.to_numpy(dtype=float), 1)))
+        keys = [numbers, *[numbers / 10**sizes] * bool(np.ptp(sizes))]
+    for key in keys:
+        ranks = np.empty(len(ids), int)
+        ranks[key.argsort()] = np.arange(len(ids))
+        yield ranks
 
 
 def _is_range(ids: pd.Index) -> bool:
