@@ -78,6 +78,7 @@ def test_keep_drop_and_labels(five):
     table = etable(five, "dataframe", keep=["x2", "x1", "near_y", "lambda_far"], labels=LABELS)
     assert rows(table) == ["x2", "Floor area", "Near \xd7 Price", "\u03bb (Far)"]
     assert len(rows(etable(five, "dataframe", drop=["C(kind)", "CONSTANT"]))) == 8 + 4
+    assert rows(etable(five, "dataframe", keep="far_y", labels={"x1": "A"})) == ["far \xd7 y"]
     levels = rows(etable(five, "dataframe", keep="kind", labels=LABELS))
     assert levels == [f"Kind of house: {level}" for level in range(1, 61)]
 

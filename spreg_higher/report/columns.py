@@ -130,6 +130,8 @@ class Column:
             return float(getattr(model, "pr2", getattr(model, "r2", np.nan)))
         if fitted is None:
             name, robust = type(model).__name__, getattr(model, "robust", "")
+            if name == "GMM_Error":  # one class for both models
+                name = "GM_Combo" if hasattr(model, "rho") else "GM_Error"
             kind = _SPREG_KINDS.get(name.removesuffix("_Het").removesuffix("_Hom"), name)
             is_robust = (
                 robust in ("white", "ogmm")

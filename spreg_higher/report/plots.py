@@ -38,7 +38,8 @@ def _bars(table: pd.DataFrame) -> Any:
 
 
 def labels_for(fitted: Fitted, labels: Mapping[str, str] | None) -> Labels:
-    return Labels(labels, describe.prefixes(fitted), describe.symbols(fitted) if labels else {})
+    symbols, variables = describe.symbols(fitted) if labels else {}, fitted.sample.names["y"]
+    return Labels(labels, describe.prefixes(fitted), symbols, [*variables, *fitted.names])
 
 
 def coefficients(

@@ -1,7 +1,7 @@
 """Which rows a table or a plot shows, and under what labels."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ..errors import InputError, listing
@@ -47,15 +47,20 @@ class Labels:
     """The user's labels. That of a variable also serves its lags, its levels and its products."""
 
     def __init__(
-        self, labels: Mapping[str, str] | None, prefixes: Sequence[str], symbols: Mapping[str, str]
+        self,
+        labels: Mapping[str, str] | None,
+        prefixes: Sequence[str],
+        symbols: Mapping[str, str],
+        variables: Collection[str],
     ) -> None:
-        """``symbols`` has the label of each parameter that belongs to no variable."""
+        """``symbols`` has the label of each parameter that belongs to none of the ``variables``."""
         if labels is not None and not isinstance(labels, Mapping):
             raise InputError(
                 f"labels must be a dict of name to label; got {type(labels).__name__}."
             )
         self._labels = {naming.squash(name): str(label) for name, label in (labels or {}).items()}
         self._prefixes, self._symbols = prefixes, symbols
+        self._variables = variables if labels else ()
 
     def __call__(self, name: str) -> str:
         return self._find(name) or name
@@ -82,4 +87,5 @@ class Labels:
             label := self._find(level[1])
         ):
             return f"{label}: {level[2]}"
-        return None
+        # Beside labelled variables, the lags of the others are written in the same way.
+        return name if name in self._variables else None

@@ -103,7 +103,7 @@ def instrument_names(fitted: Fitted) -> list[str]:
     """Name the excluded instruments of the estimator's last step."""
     prefixes, y = fitted.weights("lag").prefixes(), fitted.sample.names["y"][0]
     if fitted.spec.time_lags:
-        own = [f"past {y}", "past X b"]
+        own = [f"past {y}", *["past X b"] * bool(fitted.design.terms)]
         return [*fitted.design.name_q, *own, *(f"{p} ({name})" for p in prefixes for name in own)]
     if getattr(fitted.method, "method", "") != "best":
         return fitted.design.name_q

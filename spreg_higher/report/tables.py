@@ -118,7 +118,8 @@ def etable(
     prefixes = [prefix for column in columns for prefix in column.prefixes]
     rows = require_rows([n for n in choose(shown | known, prefixes, keep, drop) if n in shown])
     symbols = {name: symbol for column in columns for name, symbol in column.symbols.items()}
-    label = Labels(labels, prefixes, symbols if labels or format in _TYPESET else {})
+    variables = {*known, *(column.stat("y") for column in columns)}
+    label = Labels(labels, prefixes, symbols if labels or format in _TYPESET else {}, variables)
 
     def cells(name: str, effect: str) -> list[tuple[str, str]]:
         keys = [effect, f"{effect}_se", f"{effect}_p"] if effect else _COEFFICIENT
