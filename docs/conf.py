@@ -41,11 +41,9 @@ shutil.copytree(_DOCS.parent / "notebooks", _DOCS / "notebooks", dirs_exist_ok=T
 
 
 def _make_page(app, name, source):
-    """Give a generated table a title, and let it stand outside the table of contents."""
+    """Let the generated tables stand outside the table of contents."""
     if name.startswith("tables/"):
-        title = name.removeprefix("tables/").replace("_", ": ", 1).replace("_", "-").capitalize()
-        heading = "" if source[0].startswith("# ") else f"# {title}\n\n"
-        source[0] = f"---\norphan: true\n---\n\n{heading}{source[0]}"
+        source[0] = f"---\norphan: true\n---\n\n{source[0]}"
 
 
 def _skip_shared(app, what, name, member, skip, options):

@@ -23,9 +23,9 @@ needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdf
 
 @pytest.fixture(scope="module")
 def five():
-    w = dict(zip(["near", "far"], simulate.circle(1220, [1, 3])))
+    w = dict(zip(["near", "far"], simulate.circle(610, [1, 3])))
     d = simulate.sarar(w, [0.3, 0.1], [0.2, 0], beta=np.ones(9))
-    data = d.x.assign(y=d.y, kind=np.random.default_rng(0).permutation(1220) % 61)
+    data = d.x.assign(y=d.y, kind=np.random.default_rng(0).permutation(610) % 61)
     slopes = "y ~ " + " + ".join(d.x)
     dummies = f"{slopes} + C(kind)"
     return [
