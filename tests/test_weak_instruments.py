@@ -156,7 +156,7 @@ def keys(errors):
 
 
 def quadric_bounds(model, alpha):
-    """Project the set c'Ac <= 0, c = (1, -values), on each axis (Dufour and Taamouti 2005)."""
+    """Project the set c'Ac <= 0, c = (1, -values), on each axis, in closed form."""
     outcomes, count = np.hstack((model.y, model.yend)), model.q.shape[1]
     left = outcomes.T @ off(model.h) @ outcomes
     critical = chi2.isf(alpha, count) / (model.n - model.h.shape[1])

@@ -281,6 +281,7 @@ class _Model:
         variances = np.asarray(shocks.variance) if self.errors == "het" else None
 
         forms: Forms | Multipliers | ProjectedForms
+        traces: Array | None
         notes: tuple[str, ...] = ()
         doubts: tuple[str, ...] = ()
         if is_small(spatial, errors):

@@ -78,8 +78,7 @@ class JointMoments:
             return self.inner(parameters)
         delta, lam = self.split(parameters)
         values, slopes = self.inner(-np.outer(delta, lam).ravel()[1:])
-        full = np.zeros((len(values), delta.size * lam.size))
-        full[:, 1:] = slopes
-        full = full.reshape(len(values), len(delta), len(lam))
+        full = np.zeros((len(values), len(delta), len(lam)))
+        full.reshape(len(values), -1)[:, 1:] = slopes
         own, process = (full @ lam)[:, 1:], (delta @ full)[:, 1:]
         return values, np.concatenate((own[:, : self.lags], process, own[:, self.lags :]), axis=1)

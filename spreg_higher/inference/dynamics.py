@@ -83,7 +83,7 @@ def _largest_root(fitted: Fitted) -> float:
     if n * count <= _EXACT_UP_TO:
         return float(np.abs(np.linalg.eigvals(advance(np.eye(n * count)))).max())
     shared = Stability(lags).shared
-    known = 0.0 if shared is None else own(shared @ system.eta, shared @ system.rho)
+    known = 0.0 if shared is None else own(float(shared @ system.eta), float(shared @ system.rho))
     start, size = np.random.default_rng(0).uniform(-0.5, 1, n * count), n * count
     try:
         # The top of a large map's spectrum is a continuum, where more digits are slow to come.
@@ -107,9 +107,9 @@ def _largest_root(fitted: Fitted) -> float:
 def _warn_of_lagged_x(fitted: Fitted) -> None:
     if fitted.recipe is not None and fitted.recipe.lags:
         warn(
-            f"Impacts count {listing(fitted.recipe.lags)} as a variable of its own, though a lasting "
-            "rise moves a variable and its lags. For the whole long-run impact add their rows, "
-            "and after h periods add a lag's row for h less its number of periods."
+            f"Impacts count {listing(fitted.recipe.lags)} as a variable of its own, though a "
+            "lasting rise moves a variable and its lags. For the whole long-run impact, add their "
+            "rows. After h periods, add the row of lag(x, p) at the horizon h - p."
         )
 
 

@@ -53,10 +53,10 @@ def monte_carlo(
     Returns
     -------
     pandas.DataFrame
-        One row for each parameter: ``truth``, ``bias``, ``rmse`` and its simulation error ``rmse_se``,
-        ``size``, ``coverage``, and the counts ``draws`` (used), ``failed`` and ``warned``. An
-        interval with no standard error counts as a miss. Failed draws raise a warning, and
-        ``attrs["failures"]`` counts them by message.
+        One row for each parameter: ``truth``, ``bias``, ``rmse`` and its simulation error
+        ``rmse_se``, ``size``, ``coverage``, and the counts ``draws`` (used), ``failed`` and
+        ``warned``. An interval with no standard error counts as a miss. Failed draws raise a
+        warning, and ``attrs["failures"]`` counts them by message.
 
     Examples
     --------
