@@ -268,3 +268,32 @@ def test_polars_frames():
     with pytest.raises(InputError, match=r"\.collect\(\)"):
         lag(formula, frame.lazy(), w=GRAPH)
     assert model.n == N
+
+
+@pytest.mark.parametrize(
+    ("save", "message", "read"),
+    [
+        (lambda d: d.to_csv(sep=";"), "wrong sep=", lambda f: pd.read_csv(f, sep=";")),
+        (lambda d: "Sales,,,\n" + d.to_csv(), "skiprows=", lambda f: pd.read_csv(f, skiprows=1)),
+        (
+            lambda d: d.add_prefix(" ").to_csv(),
+            r"rename\(columns=str.strip\)",
+            lambda f: pd.read_csv(f).rename(columns=str.strip),
+        ),
+        (
+            lambda d: d.to_csv() + ",,,\n",
+            r"row 200.*dropna\(how='all'\)",
+            lambda f: pd.read_csv(f).dropna(how="all"),
+        ),
+        (
+            lambda d: d.to_csv(decimal=","),
+            "decimal= and thousands=",
+            lambda f: pd.read_csv(f, decimal=","),
+        ),
+    ],
+)
+def test_files_as_people_save_them(save, message, read):
+    data, formula = section()[["y", "x1", "kind"]], "y ~ x1 + kind"
+    with pytest.raises(InputError, match=message):
+        ols(formula, pd.read_csv(io.StringIO(save(data))))
+    same_model(ols(formula, read(io.StringIO(save(data)))), ols(formula, data))

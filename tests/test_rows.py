@@ -242,3 +242,10 @@ def test_a_large_map_is_judged_by_a_sample():
     for key in (ids, ids.astype(str)):
         with pytest.warns(SpregHigherWarning, match="seem to be sorted by id"):
             fit(data.iloc[key.argsort()].reset_index(drop=True), graph)
+
+
+@allow_doubts
+def test_new_data_indexed_by_small_periods_and_then_units():
+    data = panel().assign(unit=np.tile(np.arange(N), 5), year=lambda d: d.year - 2000)
+    model = fit_panel(data.set_index(["unit", "year"]), NEAR)
+    close(model.predict(data.set_index(["year", "unit"])[::-1])[::-1], model.predict())

@@ -1,6 +1,9 @@
 """Frames of other libraries, and columns of text that were meant as numbers."""
 
 import re
+import unicodedata
+from collections.abc import Iterable
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -30,6 +33,28 @@ def as_pandas(data: Any) -> Any:
     return pd.Series(values, name=data.name or None)
 
 
+def column_hint(name: str, labels: Iterable[object]) -> str:
+    """Say why a frame may lack a column: a slip in its name, or in how the file was read."""
+    columns = [str(label) for label in labels]
+    if len(columns) == 1 and any(mark in columns[0] for mark in ";\t|,"):
+        return " The data have a single column, so the file was read with the wrong sep=."
+    squashed = {"".join(column.split()).strip("\ufeff").casefold(): column for column in columns}
+    if close := get_close_matches(name.casefold(), squashed, 1):
+        remedy = " Remove the spaces with data.rename(columns=str.strip)."
+        return f" Did you mean {squashed[close[0]]!r}?" + remedy * (
+            squashed[close[0]].strip() == name
+        )
+    found = f" The columns are {listing(map(repr, columns))}."
+    if len(columns) == 1 or sum(column.startswith("Unnamed: ") for column in columns) > 1:
+        return f"{found} If the file has lines above its header, read it with skiprows=."
+    return found
+
+
+def blank_row_hint(frame: pd.DataFrame | None) -> str:
+    count = 0 if frame is None else frame.isna().all(axis=1).sum()
+    return f" {count:,} rows are blank: remove them with data.dropna(how='all')." * bool(count)
+
+
 def is_numbers(column: pd.Series) -> bool:
     """Say whether a column holds real numbers or booleans, in any dtype."""
     if column.dtype == object:
@@ -45,7 +70,9 @@ def is_text(column: pd.Series) -> bool:
 
 def _text_numbers(column: pd.Series) -> tuple[pd.Series, np.ndarray, np.ndarray]:
     """Return the count of each distinct cell, its value or NaN, and whether it looks a number."""
-    cells = column.value_counts(sort=False).rename(str)
+    codes, found = pd.factorize(column)
+    labels = pd.Index([str(cell) for cell in found.tolist()], dtype=object)
+    cells = pd.Series(np.bincount(codes + 1, minlength=1)[1:], labels)
     texts = [cell.strip() for cell in cells.index]
     values = pd.to_numeric(np.array(texts, dtype=object), errors="coerce").astype(float)
     looks = [any(c.isdigit() for c in t) and _NUMBER.fullmatch(t) is not None for t in texts]
@@ -115,12 +142,13 @@ def spelling_doubts(levels: Any, name: str) -> list[str]:
     spellings: dict[str, list[object]] = {}
     for level in levels if len(levels) <= 10**5 and pd.Index(levels).dtype.kind == "O" else ():
         if isinstance(level, str | int):  # a file read in pieces can give both 1 and "1"
-            spellings.setdefault("".join(str(level).split()).casefold(), []).append(level)
+            plain = "".join(unicodedata.normalize("NFKC", str(level)).split()).casefold()
+            spellings.setdefault(plain, []).append(level)
     twins = [" and ".join(map(repr, found)) for found in spellings.values() if len(found) > 1]
     doubts = [
         f"Levels of {name} differ only in spaces or case, and were kept apart: "
         f"{listing(twins, most=3)}. To merge them, use "
-        "column.astype('string').str.split().str.join('').str.lower()."
+        "column.astype('string').str.normalize('NFKC').str.split().str.join('').str.lower()."
     ] * bool(twins)
     return doubts + [
         f"{name} has blank cells, which became a level of their own. If they are missing, use "

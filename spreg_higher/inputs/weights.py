@@ -355,7 +355,7 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
                 f"{first.shape[0]:,}. Build all the matrices from the same units."
             )
         kinds[title] = kind = None if ids is None else counts(ids)
-        if kind is not None:
+        if ids is not None and kind is not None:
             target, name, leader = leaders.setdefault(kind, (ids, title, matrix))
             order = None
             if not ids.equals(target):

@@ -5,7 +5,6 @@ import builtins
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from functools import cache
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ..frames import is_numbers, require_numbers
+from ..frames import column_hint, is_numbers, require_numbers
 
 # Functions that are there to deal with missing values, so a gap in their argument loses no row.
 _GAP_AWARE = frozenset(
@@ -282,20 +281,14 @@ def freeze_summaries(code: Code, evaluate: Callable[[str], Any]) -> None:
 
 
 def unknown_name(name: str, expr: str, columns: Collection[str], is_called: bool) -> InputError:
-    squashed = {"".join(column.split()).strip("\ufeff").casefold(): column for column in columns}
-    close = get_close_matches(name.casefold(), squashed, 1)
-    hint = f" Did you mean {squashed[close[0]]!r}?" if close and not is_called else ""
+    hint = "" if is_called else column_hint(name, columns)
     if re.fullmatch(r"[LFD]\d*\..+", name):  # Stata's operators
         hint = " In a panel, write lag(x), lag(x, -1) or I(x - lag(x))."
     elif re.fullmatch(r"[ic]\..+", name):
         hint = " For dummies write C(x), and for a product a:b."
-    elif name in _SPELLINGS and not hint:
+    elif name in _SPELLINGS and (is_called or not hint):
         hint = f" Here it is written {_SPELLINGS[name]}."
     elif is_called and hasattr(np, name):
         hint = f" Write np.{name}."
-    elif len(columns) == 1 and any(mark in next(iter(columns)) for mark in ";\t|,"):
-        hint = " The data have a single column, so the file was read with the wrong sep=."
-    elif not hint and sum(column.startswith("Unnamed: ") for column in columns) > 1:
-        hint = " The columns have no names, so the file may have a title: read it with skiprows=."
     kind = "a known function" if is_called else "a column of the data or one of your variables"
     return InputError(f"Cannot evaluate {expr!r}: {name!r} is not {kind}.{hint}")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...errors import InputError, listing
 from ...operators.matrices import Array
-from ..frames import factor_doubts, is_text, spelling_doubts, stray_cells
+from ..frames import blank_row_hint, factor_doubts, is_text, spelling_doubts, stray_cells
 from ..gaps import IMPUTE_HINT, empty_period_hint, impute_refusal
 from ..rows.labels import counts, locate, match
 from ..tables import missing_error
@@ -43,6 +43,8 @@ class Evaluated:
 
 
 def read_formula(formula: str, data: pd.DataFrame, setting: Setting) -> Evaluated:
+    if not len(data):
+        raise InputError("The data have no rows.")
     return _Reading(data, setting).evaluate(formula)
 
 
@@ -209,6 +211,8 @@ class _Reading:
                 time = setting.keys[1] if unlagged is None else setting.keys[1][~unlagged]
                 is_empty = gaps.any(axis=1).groupby(np.asarray(time), sort=False).all()
                 hint = empty_period_hint(is_empty.index[is_empty])
+            first = self._data.index[gaps.index[gaps.any(axis=1)][0]]
+            hint += f" The first is in row {first}.{blank_row_hint(self._data)}"
             raise missing_error([f"{name!r} ({count:,})" for name, count in found.items()], hint)
         if not is_complete.any():
             empty = [repr(name) for name in required if frame[name].isna().all()]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...errors import InputError, listing
 from ...operators.matrices import Array
-from ..frames import as_pandas
+from ..frames import as_pandas, blank_row_hint
 from ..weights import Atlas
 from .labels import canonical, counts, differences, is_identity, locate, match, require_unique
 from .periods import Calendar, read_periods
@@ -115,7 +115,7 @@ def _subset(labels: pd.Index | None, atlas: Atlas, rows: Rows, is_count: bool, w
         remedy = "For several periods, use GM_Panel_HigherOrder with unit= and time=."
     raise InputError(
         f"The data have {size:,} {what}, but the weights have {atlas.size:,} units{detail}. "
-        + remedy
+        + (blank_row_hint(frame).strip() or remedy)
     )
 
 
@@ -240,7 +240,10 @@ def per_row(
         order = match(values.index, index, "auto", (name, "the data"))
         labels = labels if order is None else labels[order]
     if not may_lack and (absent := int(labels.isna().sum())):
-        raise InputError(f"{name} is missing in {absent:,} rows. Every row needs a label.")
+        raise InputError(
+            f"{name} is missing in {absent:,} rows. Every row needs a label: fill those in, or "
+            "remove the rows, as for a blank line or a total."
+        )
     return labels
 
 

@@ -87,7 +87,7 @@ class Roster:
         if data.index.nlevels != 2 or len(self.periods) == 1:
             return None
         levels = [data.index.get_level_values(level) for level in (0, 1)]
-        shares = [np.mean(locate(level, self.units) >= 0) for level in levels]
+        shares = [np.sum(locate(level.unique(), self.units) >= 0) for level in levels]
         return levels if shares[0] >= shares[1] else levels[::-1]
 
     def find_rows(self, data: Any, length: int, role: str, align: str) -> Array:
