@@ -46,13 +46,18 @@ def estimate(given: Given, spec: Specification) -> float:
     k = exogenous + yend + len(lags) * (1 + spec.space_time) + spec.time_lags
     words = sum(len(lags) ** min(length, 8) for length in range(min(spec.w_lags, 64) + 1))
     instruments = (exogenous + q) * words if k > exogenous else 0
-    is_whole = given.panel is not None or given.absorb is not None or not spec.needs_instruments
-    columns = 8 + x + yend + q + k * (1 + bool(errors or is_whole))
-    columns += instruments * 2 if is_whole else instruments / max(len(lags), 1)
+    has_effects = is_stacked or given.absorb is not None
+    is_whole = given.panel is not None or has_effects or not spec.needs_instruments
+    columns = 5.0 + x + yend + q + k * (1 + bool(errors or is_whole))
+    columns += instruments * 1.65 if is_whole else instruments / max(len(lags), 1)
+    if errors:
+        columns += 8 + 50 * has_effects + 16 * bool(spec.moving)
     quadratic = errors
     if not spec.needs_instruments:
         quadratic, columns = errors | lags, columns + 2 * k * (1 + len(errors))
-    return 8.0 * rows * columns + 12 * links(every) + 14 * links(quadratic, 1.3)
+        # A dynamic panel has the instruments of y's past; best GMM has its blocks of probes.
+        columns += instruments * 2 if spec.time_lags else 8 * min(8, 2**23 / max(rows, 1))
+    return 8.0 * rows * columns + 12 * links(every) + 18 * links(quadratic, 1.3)
 
 
 def require_room(given: Given, spec: Specification) -> None:

@@ -101,9 +101,12 @@ def weight_divisors(matrices: Sequence[Matrix]) -> Array:
 
     Ordinary weights are left as they are, as in spreg. A common scale past a thousand no longer
     moves the minimum but stalls the search, and matrices in unlike units would mute each other.
+    Several large matrices would leave only the moments in M'M, which identify lambda badly.
     """
     scales = Stability(matrices).scales
     if not len(scales) or scales.max() > 30 * scales.min():
+        return scales
+    if len(scales) > 1 and not 1e-3 <= scales.max() <= 30:
         return scales
     common = np.exp(np.log(scales).mean())
     return np.full(len(scales), common / np.clip(common, 1e-3, 1e3))
