@@ -297,3 +297,12 @@ def test_files_as_people_save_them(save, message, read):
     with pytest.raises(InputError, match=message):
         ols(formula, pd.read_csv(io.StringIO(save(data))))
     same_model(ols(formula, read(io.StringIO(save(data)))), ols(formula, data))
+
+
+@pytest.mark.parametrize("formula", ["`2` ~ .", "`2` ~ `0` + `1`"])
+def test_a_column_named_like_the_constant(formula):
+    data = pd.DataFrame(section()[["x1", "x2", "y"]].to_numpy())
+    with pytest.raises(InputError, match=r"add_prefix\('x'\)"):
+        ols(formula, data)
+    same_model(ols("x2 ~ .", data.add_prefix("x")), ols("y ~ x1 + x2", section()))
+    same_model(ols("`2` ~ `0`", data), ols("y ~ x1", section()))

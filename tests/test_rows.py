@@ -249,3 +249,13 @@ def test_new_data_indexed_by_small_periods_and_then_units():
     data = panel().assign(unit=np.tile(np.arange(N), 5), year=lambda d: d.year - 2000)
     model = fit_panel(data.set_index(["unit", "year"]), NEAR)
     close(model.predict(data.set_index(["year", "unit"])[::-1])[::-1], model.predict())
+
+
+@allow_doubts
+def test_arrays_sorted_by_unit_show_it_in_a_persistent_regressor():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=N) + 0.5 * rng.normal(size=(4, N))
+    y = 0.2 * x + rng.normal(size=(4, N))
+    for order, is_wrong in (("C", False), ("F", True)):
+        model = GM_Panel_HigherOrder(y.ravel(order), x.ravel(order), NEAR)
+        assert ("sorted unit after unit" in model.warning) == is_wrong

@@ -112,6 +112,12 @@ class _Reader:
     def _check(self, node: Any) -> None:
         """Refuse operators that read as arithmetic but would quietly do something else."""
         symbol = _symbol(node)
+        is_one = getattr(node, "token", "") == "1" and node.kind.value == "name"
+        if is_one or (symbol == "." and self._columns.get("1") and "1" not in self._used):
+            raise InputError(
+                "A column named 1 would be taken for the constant. Give the columns other names, "
+                "as data.add_prefix('x') does."
+            )
         if symbol in ("~", "|"):
             raise InputError(
                 "[endog ~ instr] can only be added to the other terms. Put interactions inside "

@@ -308,6 +308,8 @@ def _runs_by_unit(variables: list[Array], units: int) -> bool:
     regressors = variables[1].T[:20] if len(variables) > 1 else np.zeros((0, len(y)))
     if compare(y, is_plain) and any(compare(column, is_plain) for column in regressors):
         return True
+    if any(compare(column, has_seams) for column in regressors[:3]):
+        return True
     if (
         len(regressors)
         and len(y) <= 10**5
