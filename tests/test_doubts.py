@@ -131,18 +131,30 @@ def test_a_pooled_fit_of_data_with_unit_effects_warns():
         GM_Panel_Pooled.from_formula("y ~ x", persistent(0, 0), bands(300, [6]), **KEYS)
 
 
-@pytest.mark.filterwarnings("ignore:The residuals are serially")  # which the bias leaves in them
-@pytest.mark.parametrize("effects", ["fixed", "random"])
-def test_the_past_of_y_warns_and_the_dynamic_class_cures_the_bias(effects):
-    rng, w = np.random.default_rng(0), simulate.circle(500)
+def with_its_past():
+    rng = np.random.default_rng(0)
     x, y, effect = rng.normal(size=(25, 500)), np.zeros((25, 500)), 2 * rng.normal(size=500)
     for t in range(1, 25):
         y[t] = 0.5 * y[t - 1] + x[t] + effect + rng.normal(size=500)
     year, unit = np.indices((5, 500)).reshape(2, -1)
-    columns = {"y": y[20:], "last": y[19:-1], "x": x[20:]}
-    data = pd.DataFrame({n: v.ravel() for n, v in columns.items()}).assign(id=unit, year=year)
+    columns = {"y": y[20:], "last": y[19:-1], "earlier": y[18:-2], "x": x[20:]}
+    return pd.DataFrame({n: v.ravel() for n, v in columns.items()}).assign(id=unit, year=year)
+
+
+@pytest.mark.filterwarnings("ignore:The residuals are serially")  # which the bias leaves in them
+@pytest.mark.parametrize("effects", ["fixed", "random"])
+def test_the_past_of_y_warns_and_the_dynamic_class_cures_the_bias(effects):
+    data, w = with_its_past(), simulate.circle(500)
     with pytest.warns(SpregHigherWarning) as caught:
         biased = panel("y ~ last + x", data, [], effects=effects, **KEYS)
     assert any("'last' is y's own past" in str(warning.message) for warning in caught)
     cured = GM_Panel_Dynamic.from_formula("y ~ x", data, w, **KEYS)
     assert abs(errors_from(cured, "L1_y", 0.5)) < 3 < abs(errors_from(biased, "last", 0.5))
+
+
+def test_a_further_past_of_y_warns_in_a_dynamic_panel():
+    data, w = with_its_past(), simulate.circle(500)
+    with pytest.warns(SpregHigherWarning, match="'earlier' is y's own past.* time_lags=2"):
+        GM_Panel_Dynamic.from_formula("y ~ x + earlier", data, w, **KEYS)
+    cured = GM_Panel_Dynamic.from_formula("y ~ x", data, w, time_lags=2, **KEYS)
+    assert abs(errors_from(cured, "L2_y", 0)) < 3

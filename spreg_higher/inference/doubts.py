@@ -168,14 +168,10 @@ def _dummies(fitted: Fitted) -> list[str]:
 def _own_past(fitted: Fitted) -> list[str]:
     """Find a regressor that is y in an earlier period, which unit effects make endogenous."""
     sample, spec, panel = fitted.sample, fitted.spec, fitted.sample.panel
-    if (
-        panel is None
-        or spec.time_lags
-        or not (spec.fixed_effects or "sigma2_mu" in fitted.fit.variances)
-    ):
+    if panel is None or not (spec.fixed_effects or "sigma2_mu" in fitted.fit.variances):
         return []
     y, x, size = sample.values["y"][:, 0], sample.values["x"], min(len(panel.clock), 5000)
-    for steps in range(1, min(len(panel.periods), 4)):
+    for steps in range(spec.time_lags + 1, min(len(panel.periods), spec.time_lags + 4)):
         rows = np.arange(steps, size)
         rows = rows[(panel.units.codes[rows] == panel.units.codes[rows - steps])]
         rows = rows[panel.clock[rows] - panel.clock[rows - steps] == steps]
@@ -184,10 +180,11 @@ def _own_past(fitted: Fitted) -> list[str]:
         past, columns = y[rows - steps] - y[rows - steps].mean(), x[rows] - x[rows].mean(axis=0)
         is_past = (past @ columns) ** 2 > 0.9999 * (past @ past) * column_norms(columns) ** 2
         if is_past.any():
+            remedy = "fit again" if spec.time_lags else "fit GM_Panel_Dynamic"
             return [
                 f"{sample.names['x'][is_past.argmax()]!r} is y's own past. Beside unit effects its "
                 "coefficient is biased (Nickell's bias), badly so with few periods. Leave it out "
-                "of x and fit GM_Panel_Dynamic, which adds that lag itself."
+                f"of x and {remedy} with time_lags={steps}, which adds that lag itself."
             ]
     return []
 

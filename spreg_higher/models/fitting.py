@@ -17,7 +17,7 @@ from ..inputs.assembly import Specification
 from ..inputs.design import build_design
 from ..inputs.formula.reading import Setting, read_formula
 from ..inputs.formula.scope import caller_names
-from ..inputs.frames import as_pandas
+from ..inputs.frames import as_pandas, column_hint
 from ..inputs.labelling import split_factors
 from ..inputs.options import flag, read_options, whole
 from ..inputs.rows.layout import panel_keys
@@ -127,7 +127,8 @@ def formula_arguments(
             return data[value]
         if value in data.index.names:
             return data.index.get_level_values(value)
-        raise InputError(f"{option}={value!r} is not a column of data.")
+        hint = column_hint(value, data.columns)
+        raise InputError(f"{option}={value!r} is not a column of data.{hint}")
 
     for name in options.keys() & {"unit", "time", "groups", "ids", "cluster", "absorb"}:
         value = options[name]
