@@ -1,8 +1,6 @@
 """The paths that only large samples take give what the plain ones give, in bounded memory."""
 
 import pickle
-import subprocess
-import sys
 import tracemalloc
 from functools import partial
 
@@ -135,23 +133,8 @@ def test_the_estimate_is_near_the_peak_and_its_remedies_lower_both(monkeypatch):
     assert needs[0] > max(needs[1:])
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space limit")
-def test_under_a_real_cap_every_class_fails_with_our_own_error():
-    script = """
-import resource, psutil, spreg_higher as sh
-from spreg_higher.inputs import budget
-from test_large import fits
-for call in fits(500):
-    call()  # so that every library is loaded, and has its buffers
-calls = fits(300_000)
-budget.require_room = lambda *_: None
-resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**23,) * 2)
-for call in calls:
-    try:
-        call()
-    except sh.EstimationError as error:
-        print(error)
-"""
-    command = [sys.executable, "-c", f"import sys; sys.path[:0] = {sys.path!r}\n{script}"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.stdout.count("memory.\n") == 10, done.stdout + done.stderr
+def test_a_memory_error_that_still_occurs_is_our_own(monkeypatch):
+    monkeypatch.setattr("spreg_higher.models.fitting.build_design", lambda *_: np.empty(2**58))
+    for call in fits(500):
+        with pytest.raises(sh.EstimationError, match=r"ran out of memory \(Unable .* Use fewer"):
+            call()

@@ -218,8 +218,8 @@ def require_product(a: Matrix, b: Matrix) -> None:
     require_memory(
         3 * size,  # the product, and two of its size while the moments' covariance is formed
         f"A product of weights matrices (the fullest row has {widest:,} neighbours)",
-        "A hub or a huge block fills such products in. Cap the number of neighbours, replace "
-        "blocks by dummy variables, or use GM_Lag_HigherOrder, which needs no such product.",
+        "Cap the number of neighbours, since a hub fills such products in. Absorb any large blocks "
+        "as fixed effects, or use GM_Lag_HigherOrder, which needs no such product.",
     )
 
 
