@@ -87,5 +87,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     pd.options.mode.string_storage = "python"  # so that the file opens without pyarrow
     content = [(m, new.to_dict("tight"), answers(m, new)) for m, new in cases()]
+    for case in content:
+        del case[2]["h"]  # the largest, and rebuilt from the rest
     with gzip.open(sys.argv[1], "wb") as file:
         pickle.dump(content, file, protocol=4)

@@ -51,7 +51,9 @@ def same_answers(model, new, expected):
     return found
 
 
-@pytest.mark.parametrize(("number", "case"), [(1, case) for case in range(8)])
+@pytest.mark.parametrize(
+    ("number", "case"), [(1, c) for c in range(8)] + [(2, c) for c in range(16)]
+)
 def test_stored_models_give_the_answers_that_they_gave(number, case):
     model, new, expected = opened(number)[case]
     new = pd.DataFrame.from_dict(new, "tight")
@@ -99,6 +101,7 @@ def test_format_2_is_plain_and_round_trips(case):
 def test_every_class_is_stored():
     classes = {c for c in vars(sh).values() if isinstance(c, type) and issubclass(c, sh.Model)}
     assert {type(model) for model, _ in fresh()} == classes - {sh.Model}
+    assert {type(case[0]) for case in opened(2)} == classes - {sh.Model}
     assert {type(case[0]).__name__ for case in opened(1)} == RELEASED.keys()
 
 
