@@ -8,7 +8,9 @@ from helpers import bands, close, same_fit, same_model, uneven, with_endogenous
 
 from spreg_higher import EstimationError, GM_Combo_Best, GM_Lag_Best, SpregHigherWarning, simulate
 from spreg_higher.estimators import confusion
+from spreg_higher.gmm.minimise import Space
 from spreg_higher.operators import traces
+from spreg_higher.operators.stability import Stability
 
 RHO, LAMBDA = [0.3, 0.15], [0.3, 0.2]
 
@@ -103,6 +105,23 @@ def test_it_warns_when_rho_and_lambda_can_trade_places(seed):
     assert "widened" in model.summary
     # The data fit either way round, so each interval must reach the other's estimate.
     assert (2.2 * model.std_err[-2:] > abs(model.rho[0] - model.lam[0])).all()
+
+
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_standard_errors_reach_along_a_flat_valley(is_flat):
+    def moments(p):
+        along = 5 * (p[0] - 0.3)
+        return np.array([100 * (p.sum() - 0.5), 2.2 * (np.tanh(along) if is_flat else along)])
+
+    def both(p):
+        return moments(p), dense.slopes(moments, p)
+
+    at, space = np.array([0.3, 0.2]), Space([Stability([simulate.circle(10)])] * 2)
+    usual = dense.inv(both(at)[1].T @ both(at)[1])
+    covariance, notes, _ = confusion.allow_for_confusion(both, np.eye(2), space, at, usual, [at])
+    # The objective rises by 3.84 at this distance, which the search nears in steps of a fifth.
+    edge = (np.arctanh(1.96 / 2.2) if is_flat else 1.96 / 2.2) / 5
+    assert edge / 1.2 < 1.96 * covariance[0, 0] ** 0.5 < 1.001 * edge and bool(notes) == is_flat
 
 
 def test_the_remedies_for_confusion_work():
