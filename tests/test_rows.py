@@ -259,3 +259,11 @@ def test_arrays_sorted_by_unit_show_it_in_a_persistent_regressor():
     for order, is_wrong in (("C", False), ("F", True)):
         model = GM_Panel_HigherOrder(y.ravel(order), x.ravel(order), NEAR)
         assert ("sorted unit after unit" in model.warning) == is_wrong
+
+
+def test_shapes_vouch_for_weights_that_were_built_after_a_shuffle():
+    rng = np.random.default_rng(0)
+    data = shuffled(example("mexicojoin.shp").assign(y=rng.normal(size=32), x=rng.normal(size=32)))
+    assert not OLS_HigherOrder.from_formula("y ~ x", data, w=queen(data).sparse).warning
+    with pytest.warns(SpregHigherWarning, match="index is out of order"):
+        OLS_HigherOrder.from_formula("y ~ x", data, w=queen(data.sort_index()).sparse)

@@ -20,7 +20,8 @@ from .rows.wide import lengthen
 from .sample import Given, Sample, read_sample
 from .stacking import stack
 from .tables import Table, column_name, missing_rows, read_table, share_rows
-from .weights import Weights, check_weights, map_matrices, read_weights, split, subset
+from .weight_checks import check_weights
+from .weights import Weights, map_matrices, read_weights, split, subset
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from ..gmm.whitening import within
 from ..operators.effects import Effects
 from ..operators.matrices import Array, column_norms
 from ..operators.stability import Stability
-from .weights import partners
+from .weight_checks import partners
 
 
 def tolerance(problem: Problem) -> float:

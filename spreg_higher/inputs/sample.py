@@ -25,12 +25,11 @@ from .rows.labels import counts
 from .rows.roster import Roster
 from .rows.suspicion import Clues
 from .tables import Table, read_table, share_rows
+from .weight_checks import check_kernel, check_weights
 from .weights import (
     Atlas,
     ByPeriod,
     Weights,
-    check_kernel,
-    check_weights,
     each_matrix,
     map_matrices,
     members,

@@ -16,7 +16,8 @@ from ..inputs.new_data import read_more_weights
 from ..inputs.options import between, choice
 from ..inputs.rows.layout import Rows, cross_section
 from ..inputs.rows.suspicion import Clues
-from ..inputs.weights import check_weights, read_weights, split
+from ..inputs.weight_checks import check_weights
+from ..inputs.weights import read_weights, split
 from ..operators.matrices import distinct
 from ..report.spreg_bridge import is_spreg, regression_arrays
 from .base import Model

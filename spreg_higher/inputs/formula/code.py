@@ -221,7 +221,7 @@ class Rewriter(ast.NodeTransformer):
         if is_plain:
             self._outside(name, True)
         else:
-            node.func = self.generic_visit(node.func)  # type: ignore[assignment]
+            self.generic_visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         is_ufunc = not is_plain and isinstance(getattr(np, name, None), np.ufunc)

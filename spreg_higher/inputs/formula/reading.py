@@ -141,7 +141,7 @@ class _Reading:
         names = {name: self._scope[name] for name in outside}
         recipe.scope = {n: capture(v) for n, v in names.items() if v is not functions().get(n)}
 
-        frame, unlagged = pd.DataFrame(self._variables, pd.RangeIndex(len(data))), None
+        frame, unlagged = pd.DataFrame(self._variables, pd.RangeIndex(len(data)), copy=False), None
         recipe.kinds = {name: kind_of(column) for name, column in self._variables.items()}
         if recipe.lags:
             assert setting.keys is not None

@@ -78,17 +78,17 @@ class Recipe:
         fallback = caller_names() if self.scope else {}
         return {name: restore(name, stored, fallback) for name, stored in self.scope.items()}
 
-    def _column(self, column: pd.Series, name: str, is_whole: bool) -> pd.Series:
+    def _column(self, column: pd.Series, name: str, piece: Piece) -> pd.Series:
         kind = self.kinds.get(name) or kind_of(column)
         if kind == "other":
             return column
         if kind == "float" and column.dtype == float:
-            return column.copy()  # the formula's code may write to it
+            return column if piece.code.is_simple else column.copy()  # code may write to it
         if column.dtype == "category":
             column = column.astype(object)
         require_numbers(column, f"Column {name!r}")
         values = column.to_numpy(dtype=float, na_value=np.nan)
-        if is_whole and kind != "float" and (values % 1 == 0).all():
+        if piece.is_whole and kind != "float" and (values % 1 == 0).all():
             is_flag = kind == "bool" and np.isin(values, (0, 1)).all()
             values = column.to_numpy(dtype=bool if is_flag else np.int64)
         return pd.Series(values, column.index, name=name, copy=True)
@@ -99,9 +99,7 @@ class Recipe:
         """Evaluate a piece, or a part of its code, with no checks."""
         from formulaic.utils.stateful_transforms import stateful_eval
 
-        variables = {
-            a: self._column(frame[n], n, piece.is_whole) for a, n in piece.code.aliases.items()
-        }
+        variables = {a: self._column(frame[n], n, piece) for a, n in piece.code.aliases.items()}
         if (text or piece.code.text) in variables:
             return variables[text or piece.code.text]
         with np.errstate(all="ignore"):

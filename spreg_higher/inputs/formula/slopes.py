@@ -42,10 +42,6 @@ def entangled(recipe: Recipe) -> dict[str, list[str]]:
     return {variable: names for variable, names in found.items() if len(names) > 1}
 
 
-def variables_of(recipe: Recipe) -> list[str]:
-    return list(_uses(recipe))
-
-
 def slopes_of(recipe: Recipe, rows: Array, only: str | None = None) -> Slopes:
     """Differentiate at the user's ``rows``. A category, or a variable that enters only by
     steps, gets the change from its first level to each other."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ...operators.matrices import Array, Matrix, entry_rows, inner, is_dense, spaced_rows
 from .labels import canonical, counts, is_identity
@@ -225,7 +226,7 @@ def _is_sorted_key(labels: pd.Index | None) -> bool:
 def _link_length(frame: Any, rows: Array, matrices: list[Matrix]) -> float:
     """Return how far apart linked shapes are, as a share of any two, or NaN without shapes."""
     column = getattr(frame, "active_geometry_name", None)
-    if column not in getattr(frame, "columns", ()) or any(map(is_dense, matrices)):
+    if column not in getattr(frame, "columns", ()):
         return np.nan
 
     def centres(units: Array) -> Array:
@@ -235,7 +236,9 @@ def _link_length(frame: Any, rows: Array, matrices: list[Matrix]) -> float:
     shares = []
     for matrix in matrices:
         units = spaced_rows(len(rows), 256)
-        picked = matrix[units]
+        picked = sparse.csr_array(matrix[units])
+        if picked.nnz > 0.25 * len(units) * len(rows):  # so many links cannot all be short
+            return np.nan
         links = spaced_rows(max(picked.nnz, 1), 512)[: picked.nnz]
         own, linked = centres(units[entry_rows(picked)[links]]), centres(picked.indices[links])
         others = np.random.default_rng(0).permutation(linked)
@@ -283,6 +286,8 @@ def _names_runs(column: pd.Series, periods: int) -> bool:
 
 
 def _runs_by_unit(variables: list[Array], units: int) -> bool:
+    count = min(units, 4000)  # the first units of a large panel say enough
+
     def persistence(panel: Array) -> float:
         """The correlation between two rows of one unit."""
         periods, total = panel.shape[1], panel.var()
@@ -290,16 +295,17 @@ def _runs_by_unit(variables: list[Array], units: int) -> bool:
 
     def compare(column: Array, test: Callable[[Array, float, float], bool]) -> bool:
         by_period = column.reshape(-1, units)
-        centred = by_period - by_period.mean(axis=1, keepdims=True)
-        runs = centred.reshape(units, -1)
-        return test(runs, persistence(runs), persistence(centred.T))
+        means, periods = by_period.mean(axis=1), len(by_period)
+        rows = np.arange(count * periods)
+        runs = (column[rows] - means[rows // units]).reshape(count, periods)
+        return test(runs, persistence(runs), persistence(by_period[:, :count].T - means))
 
     def has_seams(runs: Array, along: float, across: float) -> bool:
         # Neighbouring rows of a map resemble each other too, but not in runs of exactly T.
         if along < max(across, 0) + 0.15:
             return False
         seams, inside = np.abs(runs[1:, 0] - runs[:-1, -1]), np.abs(runs[1:, 1] - runs[1:, 0])
-        return bool(np.mean(seams > inside) > 0.54 + 2 / units**0.5)
+        return bool(np.mean(seams > inside) > 0.54 + 2 / count**0.5)
 
     def is_plain(runs: Array, along: float, across: float) -> bool:
         return along > 0.7 and across < 0.5
