@@ -221,7 +221,7 @@ COMBO, BEST = sh.GM_Combo_HigherOrder, sh.GM_Combo_Best
 # Each design has the slopes of x, rho and lambda. The weak ones give a conditional F near 6.
 WEAK = {
     "Weak x, strong error process": (0.25, [0.3, 0.1], [0.4, 0.3]),
-    "Weak x, moderate error process": (0.25, [0.3, 0.2], [0.3, 0.1]),
+    "Weak x, moderate error process": (0.23, [0.3, 0.2], [0.3, 0.1]),
     "Strong x, strong error process": (1.0, [0.3, 0.1], [0.4, 0.3]),
     "Strong x, moderate error process": (1.0, [0.3, 0.2], [0.3, 0.1]),
 }

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..operators.matrices import Array, over_blocks, scale_rows
+from ..operators.matrices import Array, scale_rows, sum_blocks
 from ..operators.rows import Grouping
 from .basis import independent, invert_triangle
 from .forms import Forms
@@ -42,7 +42,7 @@ class Shocks:
             def part(rows: slice) -> Array:
                 return (linear[rows].T * np.asarray(self.variance)[rows]) @ linear[rows]
 
-            result[:size, :size] = sum(over_blocks(part, len(linear)))
+            result[:size, :size] = sum_blocks(part, len(linear))
         else:
             result[:size, :size] = self.variance * (linear.T @ linear)
         if not (self.third or self.fourth):

@@ -20,6 +20,7 @@ from ..operators.matrices import (
     row_block,
     scale_rows,
     stack_rows,
+    sum_blocks,
     transpose,
 )
 from ..operators.resources import thread_map
@@ -59,7 +60,7 @@ class Form:
             lagged = (row_block(self.upper, rows) @ flat).reshape(-1, values.shape[1])
             return flat[rows].reshape(lagged.shape).T @ lagged
 
-        return sum(over_blocks(part, size))
+        return sum_blocks(part, size)
 
     def image(self, values: Array) -> Array:
         """Return ``A values``."""
@@ -210,5 +211,5 @@ class Forms:
                 weighted = self.diagonals[rows] * variances[rows, None]
                 return weighted.T @ weighted
 
-            result += sum(over_blocks(part, len(variances)))
+            result += sum_blocks(part, len(variances))
         return (result + result.T) / 2

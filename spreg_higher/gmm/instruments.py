@@ -17,6 +17,7 @@ from ..operators.matrices import (
     over_blocks,
     row_block,
     scale_rows,
+    sum_blocks,
 )
 from ..operators.resources import thread_map
 from ..operators.rows import Grouping
@@ -180,7 +181,7 @@ class Span:
                 result[places] = piece.T @ own
             return result
 
-        return self.transform.T @ sum(over_blocks(part, self.n, BLOCK_ROWS // 2))
+        return self.transform.T @ sum_blocks(part, self.n, BLOCK_ROWS // 2)
 
     def times(self, loadings: Array) -> "Span":
         return replace(self, transform=self.transform @ loadings)
@@ -206,7 +207,7 @@ class Span:
                 block = block * np.sqrt(variances[rows, None])
             return block.T @ block
 
-        return self.transform.T @ sum(over_blocks(part, self.n, BLOCK_ROWS // 2)) @ self.transform
+        return self.transform.T @ sum_blocks(part, self.n, BLOCK_ROWS // 2) @ self.transform
 
     def sums(self, groups: Grouping, weights: Array) -> Array:
         """Return each group's sum of its rows times ``weights``."""

@@ -14,8 +14,8 @@ from ..operators.matrices import (
     Matrix,
     hadamard,
     is_dense,
-    over_blocks,
     row_block,
+    sum_blocks,
 )
 
 _BLOCK_LINKS = 2**18
@@ -39,8 +39,8 @@ class Overlaps:
         result = np.zeros((count, count))
         if self._count:
             height = int(np.clip(_BLOCK_LINKS * n / self._count, 1, BLOCK_ROWS))
-            parts = over_blocks(lambda rows: self._block(rows, sizes), n, height)
-            result[np.ix_(self._merged, self._merged)] = sum(parts)
+            merged = sum_blocks(lambda rows: self._block(rows, sizes), n, height)
+            result[np.ix_(self._merged, self._merged)] = merged
         for i, j in combinations_with_replacement(range(count), 2):
             a, b = self._matrices[i], self._matrices[j]
             if is_dense(a) and is_dense(b):

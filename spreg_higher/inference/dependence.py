@@ -189,7 +189,8 @@ def lm_tests(fitted: Fitted, matrices: Sequence[Matrix], names: Sequence[str]) -
     extra = problem.dependence.meat(Span.of(rest), e) * problem.dependence.correction(
         n, 0, problem.effects
     )
-    linear, rows = e @ rest, {}
+    linear = e @ rest
+    rows: dict[tuple[str, str], tuple[float, int, float]] = {}
     sets = {name: [r] for r, name in enumerate(names)}
     for name, chosen in (
         sets | ({"jointly": list(range(len(names)))} if len(names) > 1 else {})

@@ -110,6 +110,10 @@ def over_blocks(function: Callable[[slice], Any], n: int, size: int = BLOCK_ROWS
     return thread_map(function, row_slices(n, size), n)
 
 
+def sum_blocks(function: Callable[[slice], Any], n: int, size: int = BLOCK_ROWS) -> Any:
+    return sum(over_blocks(function, n, size))
+
+
 def combine(matrices: Sequence[Matrix], coefficients: Iterable[float]) -> Matrix:
     """Return the sum of ``coefficients`` times ``matrices``."""
     pairs, n = list(zip(coefficients, matrices, strict=True)), matrices[0].shape[0]
@@ -143,8 +147,7 @@ def inner(a: Matrix, b: Matrix) -> float:
     rows, is_csr = a.shape[0], all(not is_dense(m) and m.format == "csr" for m in (a, b))
     if a is b or not is_csr or rows < 2 * BLOCK_ROWS:
         return float(hadamard(a, b).data.sum())
-    parts = over_blocks(lambda s: hadamard(row_block(a, s), row_block(b, s)).data.sum(), rows)
-    return float(sum(parts))
+    return float(sum_blocks(lambda s: hadamard(row_block(a, s), row_block(b, s)).data.sum(), rows))
 
 
 def row_inner(a: Matrix, b: Matrix) -> Array:
@@ -170,7 +173,7 @@ def remembered(function: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:
     def recall(matrix: Matrix) -> Any:
         if is_dense(matrix):
             return function(matrix)
-        facts = vars(matrix).setdefault("_facts", {})
+        facts = matrix.__dict__.setdefault("_facts", {})
         if (key := function.__name__) not in facts:
             facts[key] = function(matrix)
         return facts[key]

@@ -56,7 +56,7 @@ class Momentum:
             return np.array([_squares(own, own), _squares(own, image), _squares(image, image)])
 
         # The best multiple of the target is the answer itself for an eigenvector, such as ones.
-        sizes, crossed, squares = sum(thread_map(fit, blocks, n))
+        sizes, crossed, squares = np.sum(thread_map(fit, blocks, n), axis=0)
         np.multiply(target, crossed / np.where(squares > 0, squares, 1), out=now)
         sizes, count, due = np.where(sizes > 0, sizes, 1), 0, 0
 
