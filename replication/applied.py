@@ -233,7 +233,7 @@ STUDIES = {
     "effects: Error model, absorbed": (partial(areas, sh.GM_Error_HigherOrder), 1000),
     "effects: SARAR(1,1), absorbed": (partial(areas, COMBO), 1000),
     "effects: `GM_Lag_Best`, absorbed": (partial(areas, sh.GM_Lag_Best, errors="het"), 500),
-    "effects: `GM_Combo_Best`, absorbed": (partial(areas, BEST), 500),
+    "effects: `GM_Combo_Best`, absorbed": (partial(areas, BEST), 300),
     "panels: Serial correlation, classical errors": (serial, 500),
     "panels: Serial correlation, clustered": (partial(serial, robust="cluster"), 1000),
     "panels: Serial correlation and gaps, clustered": (partial(serial, 0.2, robust="cluster"), 1000),
@@ -246,7 +246,7 @@ STUDIES = {
         for name, design in WEAK.items()
         for model in (COMBO, BEST)
     },
-    **{f"tests: {name}": (partial(weak_intervals, *WEAK[name]), 500) for name in list(WEAK)[::2]},
+    **{f"tests: {name}": (partial(weak_intervals, *WEAK[name]), 100) for name in list(WEAK)[::2]},
     "missing: Rows dropped": (partial(unseen, "drop"), 500),
     "missing: Imputed": (partial(unseen, "impute"), 1000),
     "missing: Imputed, unequal variances": (partial(unseen, "impute", robust="white"), 1000),

@@ -98,6 +98,9 @@ def _roots(fitted: Fitted) -> list[str]:
 
 def _weakness(fitted: Fitted) -> list[str]:
     spec, own = fitted.spec, len(fitted.sample.names["yend"])
+    strength = fitted.fit.strength
+    if strength is not None and strength[:, 1].min() >= WEAK:
+        return []
     if (
         not (spec.needs_instruments or own or spec.time_lags)
         or (table := first_stage(fitted)) is None

@@ -60,6 +60,8 @@ def read_table(data: Any, role: str) -> Table:
             return Table(array.astype(float, copy=False), names, None, False)
         frame, index, is_named = pd.DataFrame(array), None, False
     names = list(map(column_name, frame)) if is_named else default_names(role, frame.shape[1])
+    if all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in frame.dtypes):
+        return Table(frame.to_numpy(dtype=float, copy=True), names, index, is_named)
     values = np.empty(frame.shape, order="F")
     for j, name in enumerate(names):
         require_numbers(column := frame.iloc[:, j], f"Column {name!r} of {role}")

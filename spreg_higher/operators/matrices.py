@@ -86,8 +86,8 @@ def column_norms(values: Array) -> Array:
 
 def row_slices(n: int, size: int = BLOCK_ROWS) -> list[slice]:
     """Cut n rows into blocks of about this size."""
-    edges = np.linspace(0, n, max(1, round(n / size)) + 1).astype(int).tolist()
-    return [slice(a, b) for a, b in pairwise(edges)]
+    count = max(1, round(n / size))
+    return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
 
 
 def row_block(matrix: Matrix, rows: slice) -> Matrix:

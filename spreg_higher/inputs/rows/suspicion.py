@@ -25,11 +25,14 @@ class Clues:
 
 def id_columns(frame: pd.DataFrame | None, ids: pd.Index) -> Iterator[tuple[Any, Array]]:
     """Yield each column that holds exactly these ids, with the row of each id."""
+    if frame is None or len(frame) != len(ids):
+        return
     known = None
-    for name, column in () if frame is None or len(frame) != len(ids) else frame.items():
-        if column.dtype.kind not in "iufO" or column.dtype.name == "geometry":
+    for j, (name, first) in enumerate(zip(frame.columns, frame.iloc[:1].to_numpy(object)[0])):
+        if isinstance(first, float) and ids.dtype.kind != "f" and first % 1:
             continue
-        if column.dtype == float and ids.dtype.kind != "f" and column.iat[0] % 1:
+        column = frame.iloc[:, j]
+        if column.dtype.kind not in "iufO" or column.dtype.name == "geometry":
             continue
         head = pd.Index(column.array[:32], tupleize_cols=False)
         known = canonical(ids) if known is None else known
