@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..operators.matrices import Array, scale_rows
+from ..operators.matrices import Array, by_unit, scale_rows
 from ..operators.rows import Grouping
 from ..operators.traces import sign_probes
 from .forms import Forms
@@ -85,31 +85,31 @@ class ProjectedForms:
         return self.diagonals.shape[1]
 
     @cached_property
-    def _probed(self) -> tuple[Array, float, list[tuple[Array, list[Array]]]]:
-        """Return tr(QAQ V) for each form, tr(Q V), and the first probes with their images."""
-        totals, mass = np.zeros(len(self)), 0.0
-        kept: list[tuple[Array, list[Array]]] = []
+    def _probed(self) -> tuple[Array, float, list[Array]]:
+        """Return tr(QAQ V) for each form, tr(Q V), and the probes that will serve ``traces``."""
+        totals, mass, kept = np.zeros(len(self)), 0.0, []
         for signs in sign_probes(self._noise.width, self._count, self._rows // 2):
             drawn = self._noise.draw(signs)
             projected = self._project(drawn, self._tolerance)
-            images = self._forms.images(projected)
-            totals += [np.vdot(projected, image) for image in images]
             mass += float(np.vdot(projected, projected))
-            if not kept or not self.probes:
-                # A variance needs only a relative accuracy, which many rows give by themselves.
-                few = max(1, 2**18 // self._rows) if self.probes else None
-                kept.append((projected[:, :few].copy(), [i[:, :few].copy() for i in images]))
-            if self.probes:
-                plain = drawn if self._control is None else self._control.demean(drawn)
-                totals -= np.trace(self._forms.grams(plain), axis1=1, axis2=2)
+            if not self.probes:
+                totals += [np.vdot(projected, image) for image in self._forms.images(projected)]
+                kept.append(projected)
+                continue
+            # A variance needs only a relative accuracy, which many rows give by themselves.
+            kept = kept or [projected[:, : max(1, 2**18 // self._rows)].copy()]
+            plain = drawn if self._control is None else self._control.demean(drawn)
+            if not np.array_equal(projected, plain):
+                grams = self._forms.grams(projected) - self._forms.grams(plain)
+                totals += np.trace(grams, axis1=1, axis2=2)
         return totals + (self._known() if self.probes else 0), mass, kept
 
     def _known(self) -> Array:
         """Return the mean of the control. A panel's forms never link two rows of one unit."""
         noise, groups = self._noise, self._control
-        diagonals = np.repeat(self.diagonals, self._rows // len(self.diagonals), axis=0)
+        diagonals = self.diagonals
         if groups is None or self._is_panel:
-            return noise.sizes**2 @ diagonals
+            return by_unit(noise.sizes**2, len(diagonals)).sum(axis=1) @ diagonals
         assert isinstance(self._forms, Forms)
         variances, own = noise.sizes**2, diagonals + self._forms.within(groups)
         shares = (groups.means(variances)[groups.codes] - 2 * variances) / groups.sizes[
@@ -136,7 +136,8 @@ class ProjectedForms:
     def _traces(self) -> Array:
         result, used = np.zeros((len(self),) * 2), 0
         centres = self.centres * self._centred
-        for projected, images in self._probed[2]:
+        for projected in self._probed[2]:
+            images = self._forms.images(projected)
             block = np.hstack([image - c * projected for image, c in zip(images, centres)])
             back = self._noise.back(self._project(block, self._tolerance))
             flat = back.reshape(len(back), len(self), -1).transpose(1, 0, 2).reshape(len(self), -1)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .matrices import Array, Matrix
+from .matrices import BLOCK_ROWS, Array, Matrix, over_blocks
 
 
 class Grouping:
@@ -38,8 +38,14 @@ class Grouping:
 
     def demean(self, values: Array, shares: float | Array = 1.0) -> Array:
         """Take from each row a share of its group's mean."""
-        means = np.take((self.means(values).T * shares).T, self.codes, axis=0)
-        return np.subtract(values, means, out=means)
+        means = np.ascontiguousarray((self.means(values).T * shares).T)
+        result = np.empty(values.shape)
+
+        def part(rows: slice) -> None:
+            np.subtract(values[rows], means.take(self.codes[rows], axis=0), out=result[rows])
+
+        over_blocks(part, len(values), BLOCK_ROWS // 2)
+        return result
 
     def nests_in(self, other: "Grouping") -> bool:
         """Say whether each of these groups lies within one of the other's."""
