@@ -114,7 +114,9 @@ def weak(model, slope, rho, lam, n=700):
     w, beta = rings(n), [1, slope, slope]
 
     def generate(rng):
-        return simulate.sarar(w, rho, lam, beta=beta, sigma2=variances(n), errors="skewed", seed=rng)
+        return simulate.sarar(
+            w, rho, lam, beta=beta, sigma2=variances(n), errors="skewed", seed=rng
+        )
 
     def fit(d):
         fitted = model(d.y, d.x, w=w, w_lags=2)

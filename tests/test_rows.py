@@ -197,7 +197,7 @@ def test_labels_of_effects_and_clusters_keep_to_their_rows(option):
     other = shuffled(data)
     for labels in ("area", ["area"], other.area, other[["area"]], "a" + other.area.astype(str)):
         same_model(fit(data, **{option: labels}), expected)
-    with pytest.raises(InputError, match="different orders"):
+    with pytest.raises(InputError, match="one is indexed by ids"):
         fit(data, **{option: shuffled(section()).area})
     with pytest.raises(InputError, match="not a column"):
         fit(data, **{option: "Area"})

@@ -212,6 +212,12 @@ class Fitted:
                 "The estimate of rho is outside the stable region, so the model has no "
                 "equilibrium from which to compute impacts or predictions."
             )
+        is_other = matrices is not None and any(a is not b for a, b in zip(matrices, self.lags))
+        if is_other and not Stability(matrices or ()).is_within(self.rho, 1.0):
+            raise EstimationError(
+                "With these weights rho is outside the stable region, so there is no equilibrium "
+                "to predict. Scale them as the fitted ones were scaled."
+            )
         return Filter(self.lags if matrices is None else matrices, self.rho)
 
     def whitening(self) -> Whitening:

@@ -31,6 +31,13 @@ def hausman_test(fixed: Fitted, random: Fitted) -> ChiSquareTest:
     if absent := [name for name in shared if name not in random.names]:
         raise InputError(f"The random-effects model lacks the regressors {listing(absent)}.")
     places = [random.names.index(name) for name in shared]
+    for name, ours, place in zip(shared, fixed.plain.z.T, places):
+        ours, theirs = np.sort(ours), np.sort(random.plain.z[:, place])
+        if not np.abs(ours - theirs).max() <= 1e-6 * np.abs(ours).max():
+            raise InputError(
+                f"The regressor {name!r} differs between the models. Fit both with the same x, "
+                "and the same matrices for the lags."
+            )
     is_classic = all(isinstance(model.method, ErrorComponents) for model in (fixed, random))
     return (_by_covariances if is_classic else _by_influences)(fixed, random, places)
 

@@ -82,12 +82,13 @@ class Variables:
         self.parts: dict[str, list[Part]] = {n: [(1.0, places)] for n, places in columns.items()}
         is_column = only is None or bool(naming.find(only, list(columns), list(columns)))
         if fitted.recipe is not None and (by == "variable" or not is_column):
+            absorbed = [*fitted.effect_names, *(f.name for f in fitted.sample.absorbed)]
             kept = (
                 np.arange(len(roster.index)) if roster.kept is None else np.flatnonzero(roster.kept)
             )
             names, found = (
                 _column_names(fitted),
-                formula_slopes.slopes_of(fitted.recipe, kept, only),
+                formula_slopes.slopes_of(fitted.recipe, kept, only, absorbed),
             )
             found = {v: {names[c]: d for c, d in own.items()} for v, own in found.items()}
             # A variable's effect is unknown if the fixed effects absorbed one of its columns.

@@ -138,7 +138,7 @@ def factor_doubts(column: pd.Series, name: str) -> list[str]:
 
 
 def spelling_doubts(levels: Any, name: str) -> list[str]:
-    """Find levels that differ only in spaces or case, or that are blank."""
+    """Find levels that differ only in spaces, case or leading zeros, or that are blank."""
     spellings: dict[str, list[object]] = {}
     for level in levels if len(levels) <= 10**5 and pd.Index(levels).dtype.kind == "O" else ():
         if isinstance(level, str | int):  # a file read in pieces can give both 1 and "1"
@@ -149,6 +149,12 @@ def spelling_doubts(levels: Any, name: str) -> list[str]:
         f"Levels of {name} differ only in spaces or case, and were kept apart: "
         f"{listing(twins, most=3)}. To merge them, use "
         "column.astype('string').str.normalize('NFKC').str.split().str.join('').str.lower()."
+    ] * bool(twins)
+    numbers = [plain for plain in spellings if plain.isdecimal()]
+    twins = [repr(p) for p in numbers if (bare := str(int(p))) != p and bare in spellings]
+    doubts += [
+        f"Levels of {name} are written both with and without leading zeros, and were kept apart: "
+        f"{listing(twins, most=3)}. To merge them, use column.astype(int)."
     ] * bool(twins)
     return doubts + [
         f"{name} has blank cells, which became a level of their own. If they are missing, use "

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..operators.matrices import Array
 from ..operators.rows import Grouping
 from .frames import as_pandas, spelling_doubts
+from .rows.labels import counts
 from .rows.layout import Rows, per_row
 
 
@@ -48,7 +49,9 @@ def split_factors(given: Any, role: str) -> dict[str, Any]:
     return dict(zip(map(str, names), columns))
 
 
-def read_factors(given: Any, role: str, rows: Rows, length: int) -> dict[str, pd.Index]:
+def read_factors(
+    given: Any, role: str, rows: Rows, length: int, ids: Any = None
+) -> dict[str, pd.Index]:
     """Read labels for ``length`` rows, which in wide form are each unit's, period after period."""
     result = {}
     for name, column in split_factors(given, role).items():
@@ -61,7 +64,11 @@ def read_factors(given: Any, role: str, rows: Rows, length: int) -> dict[str, pd
         if length > rows.length and not isinstance(column, str) and len(column) == length:
             result[name] = per_row(column, role, None, length, may_lack=True)
         else:
-            labels = per_row(column, role, rows.index, rows.length, may_lack=True)
+            index = rows.index
+            is_keyed = isinstance(column, pd.Series) and not counts(column.index)
+            if ids is not None and is_keyed and counts(index):
+                index = per_row(ids, "ids", index, rows.length)
+            labels = per_row(column, role, index, rows.length, may_lack=True)
             result[name] = (
                 labels[np.arange(length) % rows.length] if length > rows.length else labels
             )

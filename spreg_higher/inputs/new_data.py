@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
-from ..operators.matrices import Array, Matrix, select
+from ..errors import InputError, listing, warn
+from ..operators.matrices import Array, Matrix, neighbour_counts, row_sums, select
 from .formula.recipe import Recipe
 from .frames import as_pandas
 from .labelling import read_factors
@@ -21,7 +21,7 @@ from .sample import Given, Sample, read_sample
 from .stacking import stack
 from .tables import Table, column_name, missing_rows, read_table, share_rows
 from .weight_checks import check_weights
-from .weights import Weights, map_matrices, read_weights, split, subset
+from .weights import Weights, is_standardised, map_matrices, read_weights, split, subset
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class NewData:
             places = np.zeros(len(x), int)
             places[rows] = fitted
         frame = recipe.prepare(x, roster.keys_of(x), roles, places).iloc[rows]
-        found = recipe.apply(frame, roles, fitted is not None)
+        found = recipe.apply(frame, roles, fitted)
         absorbed = found.pop("absorb", {})
         return {role: table.to_numpy() for role, table in found.items()}, absorbed
 
@@ -225,6 +225,10 @@ def read_joint(
             "were built, and give the old units the same ids in both or put them first."
         )
     old = readings[int(np.argmax(shares))]
+    for name in names:
+        pairs = zip(sample.weights[name].matrices, atlas.arguments[name].matrices)
+        for title, pair in zip(sample.weights[name].titles(name), pairs):
+            _require_alike(*pair, title)
     free = np.delete(np.arange(atlas.size), old)
     places = roster.new_places(ids, free, atlas.ids, atlas.size, align)
 
@@ -236,6 +240,24 @@ def read_joint(
     joint = read_sample(given, Options(align="position"))
     labels = atlas.labels[places] if new.labels is None else new.labels
     return joint, np.argsort(joint.roster.places)[np.r_[old, places]], labels
+
+
+def _require_alike(fitted: Matrix, larger: Matrix, title: str) -> None:
+    """The coefficients hold only for weights that are built and scaled as the fitted ones."""
+    if is_standardised(fitted) and not is_standardised(larger):
+        raise InputError(
+            f"The fitted {title} was row-standardised, but the new one is not. Standardise it, "
+            'as with weights.normalize(w, "row").'
+        )
+    growth = larger.shape[0] / fitted.shape[0]
+    for what, measure in (("neighbours", neighbour_counts), ("row sums", row_sums)):
+        old, new = (np.abs(measure(matrix)).mean() for matrix in (fitted, larger))
+        if not old / 1.4 <= new <= 1.4 * growth * old:
+            warn(
+                f"The {what} of {title} average {new:.3g}, against {old:.3g} in the fit. The "
+                "coefficients hold only for weights that are built as the fitted ones were."
+            )
+            return
 
 
 def _like_fitted(argument: Any, name: str, sample: Sample) -> Any:

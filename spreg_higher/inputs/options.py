@@ -94,7 +94,10 @@ _CLUSTERED = (
 )
 #: Who has each option that only some classes take.
 OWNERS = {
-    "absorb": f"It is in {_PANELS} and every cross-section class.",
+    "absorb": (
+        f"It is in {_PANELS} and every cross-section class. For the periods of any panel, pass "
+        "time_effects=True."
+    ),
     "cluster": f"It is in {_CLUSTERED}.",
     "robust": f'It is in {_CLUSTERED}; the best GMM classes have errors="het".',
     "white": (

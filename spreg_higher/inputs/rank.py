@@ -42,6 +42,10 @@ def require_full_rank(problem: Problem, names: list[str], is_slx: list[bool]) ->
         remedy = "Leave it out of the spatial lags, by naming the other variables in slx_vars."
         if problem.panel is not None and not problem.time_effects:
             remedy += " For period dummies, pass time_effects=True in their place."
+    if problem.panel is not None and not problem.time_effects and remedy == "Leave it out.":
+        column = problem.z[:, first]
+        if column.any() and np.allclose(problem.panel.periods.demean(column), 0, atol=1e-12):
+            remedy = "Leave it out. For period dummies, pass time_effects=True in their place."
     if lengths is not None:
         for part, cause in (
             (Effects(units=effects.units), "does not vary over time, so the fixed effects"),

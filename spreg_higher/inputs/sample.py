@@ -15,7 +15,7 @@ from ..operators.resources import one_blas_thread, thread_map
 from ..operators.rows import Grouping, Panel
 from ..progress import step
 from . import stacking
-from .frames import as_pandas
+from .frames import as_pandas, spelling_doubts
 from .gaps import Gaps, find_gaps
 from .labelling import Factor, code_factor, code_groups, read_factors
 from .options import Options
@@ -125,7 +125,7 @@ def read_sample(given: Given, options: Options, formula: Any = None) -> Sample:
     )
     atlas, layout, tables = _lay_out(given, options, tables, rows)
     labels = {
-        name: read_factors(getattr(given, name), name, rows, len(layout.index))
+        name: read_factors(getattr(given, name), name, rows, len(layout.index), options.ids)
         for name in ("absorb", "cluster")
     }
     if len(labels["cluster"]) != (given.cluster is not None):
@@ -147,14 +147,14 @@ def read_sample(given: Given, options: Options, formula: Any = None) -> Sample:
     units = layout.units[places] if is_moved else layout.units
     ids = units if ids is layout.units else ids[places]
     size, is_labelled, atlas_ids = atlas.size, layout.by_id or not counts(layout.units), atlas.ids
-    changes = atlas.changes
+    changes, unmatched = atlas.changes, atlas.doubts
     del atlas  # and with it the matrices in their first order
 
     grid = gaps.grid[places]
     kernel = {name: arguments.pop(name) for name in arguments.keys() & {"gwk"}}
     for weights in kernel.values():
         check_kernel(weights)
-    doubts = [*(formula.doubts if formula else ()), *layout.doubts, *gaps.doubts]
+    doubts = [*(formula.doubts if formula else ()), *unmatched, *layout.doubts, *gaps.doubts]
     doubts += stacking.period_key_doubts(arguments, calendar.periods)
     is_stacked = changes or grid.min() < 0
     if changes and (given.panel is None or given.panel.unbalanced is None):
@@ -254,7 +254,8 @@ def _lay_out(
         if panel is not None and keys is None and not is_wide:
             raise InputError("A panel without weights needs unit= and time=.")
         units = None if keys is None else pd.Index(np.asarray(keys[0].unique()))
-        atlas = Atlas({}, units, rows.length if units is None else len(units), ())
+        doubts = () if units is None else tuple(spelling_doubts(units, "the units"))
+        atlas = Atlas({}, units, rows.length if units is None else len(units), (), doubts)
         rows = replace(rows, align="position" if keys is None else "ids")
 
     def names(role: str) -> Any:

@@ -25,7 +25,7 @@ from ..operators.matrices import (
 )
 from ..operators.resources import thread_map
 from .frames import as_pandas
-from .rows.evidence import clearly_best
+from .rows.evidence import clearly_best, strangers
 from .rows.labels import counts, is_identity, locate, match, require_unique
 
 
@@ -239,6 +239,7 @@ class Atlas:
     ids: pd.Index | None
     size: int
     unlabelled: tuple[str, ...]  # matrices without real ids, beside some that have them
+    doubts: tuple[str, ...] = ()
 
     @property
     def labels(self) -> pd.Index:
@@ -300,6 +301,9 @@ def _widen(read: dict[int, Any], changing: ByPeriod) -> None:
     labels = [own for own in found if own is not None]
     # Row numbers say nothing of which units are which.
     if len(labels) < len(changing.members) or all(map(counts, labels)):
+        return
+    real = next(own for own in labels if not counts(own))
+    if any(counts(own) and np.mean(locate(own, real) >= 0) < 0.5 for own in labels):
         return
     whole = labels[0]
     for own in labels[1:]:
@@ -372,9 +376,20 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
                     )
         matrices[key] = matrix
     best = min(leaders, default=None)  # real ids, if any matrix has them
+    unlabelled = {t: matrices[key] for key, (_, _, t) in read.items() if kinds[t] != best}
+    doubts = []
+    if best is not None and not best and align == "auto":
+        _, name, leader = leaders[best]
+        doubts = [
+            f"{title} has no ids and was matched to {name} by position, but its links hardly "
+            "follow that map. Build it from a frame indexed by the units' ids, or pass "
+            'align="ids" if it is in the same order.'
+            for title in strangers(leader, unlabelled)
+        ]
     return Atlas(
         _replaced(layout, matrices),
         None if best is None else leaders[best][0],
         first.shape[0],
-        tuple(title for title, kind in kinds.items() if kind != best),
+        tuple(unlabelled),
+        tuple(doubts),
     )

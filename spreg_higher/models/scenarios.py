@@ -140,7 +140,8 @@ class Scenarios(Holder):
         x, yend : DataFrame or array, optional
             Changed values for the fitted rows, those of new units, or in a dynamic panel those
             of the periods after the last. A frame's columns are picked by name. After
-            ``from_formula``, ``x`` is a frame like ``data``.
+            ``from_formula``, ``x`` is a frame like ``data``. In the fitted periods of a dynamic
+            panel, past y keeps its observed values, so a change shows only its short-run effect.
         kind : {"reduced", "trend", "blup"}
             "trend" is X beta with any fixed effects; "reduced" passes it through the spatial
             multiplier; "blup" adds what all other rows' outcomes say about each row's error.

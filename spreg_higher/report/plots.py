@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..errors import InputError, listing
+from ..errors import InputError, listing, warn
 from ..inference import impacts
 from ..inference.fitted import Fitted
 from ..inputs.options import choice
-from ..inputs.rows.labels import locate
+from ..inputs.rows.labels import counts, locate
+from ..inputs.rows.suspicion import are_scattered
+from ..inputs.weights import each_matrix
+from ..operators.matrices import Array
 from . import describe
 from .selection import Labels, choose, require_rows
 
@@ -174,7 +177,7 @@ def choropleth(
         )
     frame, known = geometry.geometry.to_frame(), values.dropna()
     column = np.full(len(frame), np.nan)
-    column[fitted.sample.roster.find_shapes(geometry)] = values.to_numpy()
+    column[_shapes(fitted, geometry)] = values.to_numpy()
 
     low, high = np.percentile(known, [_CLIPPED, 100 - _CLIPPED])
     options: dict[str, Any] = {
@@ -204,3 +207,17 @@ def choropleth(
     ax.set_title(_plain(title))
     ax.set_axis_off()
     return ax
+
+
+def _shapes(fitted: Fitted, geometry: Any) -> Array:
+    """Return each unit's shape. Where only row numbers placed them, the links must agree."""
+    sample, roster = fitted.sample, fitted.sample.roster
+    rows, matrices = roster.find_shapes(geometry), list(each_matrix(sample.weights))
+    is_unsure = matrices and counts(geometry.index) and not sample.is_stacked
+    frame, placed = geometry.geometry.to_frame(), rows[np.argsort(roster.listed)]
+    if is_unsure and not counts(roster.ids) and are_scattered(frame, placed, matrices):
+        warn(
+            "The shapes that the weights link are no nearer than any others, so the map may be "
+            "in another order than the model. Index geometry by the units' ids."
+        )
+    return rows

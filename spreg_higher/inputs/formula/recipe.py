@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, listing
+from ...errors import InputError, listing, warn
 from ...operators.matrices import Array
 from ..frames import is_numbers, is_text, require_numbers
 from ..rows.labels import locate
@@ -264,18 +264,28 @@ class Recipe:
         return whole.iloc[: len(data)]
 
     def apply(
-        self, frame: pd.DataFrame, roles: Iterable[str], are_fitted_rows: bool
+        self, frame: pd.DataFrame, roles: Iterable[str], fitted: Array | None
     ) -> dict[str, Any]:
-        """Return the fitted columns of each role, for the variables that ``prepare`` gave."""
+        """Return the fitted columns of each role, for the variables that ``prepare`` gave.
+
+        ``fitted`` is each row's place in the fitted data, unless they are other rows.
+        """
         names, roles = self.names(), [role for role in roles if role in self.terms]
         pieces = self.pieces_of(*roles)
         gaps = frame[list({name: 0 for piece in pieces for name in piece.required})].isna().sum()
         if gaps.any():
             found = listing(f"{name!r} ({count:,})" for name, count in gaps.items() if count)
             raise InputError(f"Missing values in {found}. Fill them first.")
-        for piece in () if are_fitted_rows else pieces:
-            self.require_row_by_row(piece, names, "be carried to other rows")
         frame = frame.reset_index(drop=True)
+        for piece in pieces:
+            if fitted is None:
+                self.require_row_by_row(piece, names, "be carried to other rows")
+            elif self._is_changed(piece, frame, fitted) and not self._is_row_by_row(piece, names):
+                warn(
+                    f"{piece.expr!r} depends on other rows, and was computed afresh from the "
+                    "changed data, so any mean, scale or rank in it has moved too. To hold those "
+                    "fixed, use scale() or center(), or make the term a column of the data."
+                )
         values = {piece.expr: self.value(piece, frame, names, "the new data") for piece in pieces}
         return {
             role: self.effects(values, len(frame))
@@ -298,12 +308,21 @@ class Recipe:
         size = np.abs(whole[np.isfinite(whole)]).max(initial=0)
         return np.allclose(part, whole, rtol=1e-9, atol=1e-9 * size, equal_nan=True)
 
-    def require_row_by_row(self, piece: Piece, names: Mapping[str, Any], use: str) -> None:
+    def _is_changed(self, piece: Piece, frame: pd.DataFrame, fitted: Array) -> bool:
         if piece.code.is_simple or self.data is None:
-            return
+            return False
+        both = (frame[piece.variables], self.data[piece.variables].iloc[fitted])
+        return not np.array_equal(*(own.astype(object).to_numpy(na_value=None) for own in both))
+
+    def _is_row_by_row(self, piece: Piece, names: Mapping[str, Any]) -> bool:
+        if piece.code.is_simple or self.data is None:
+            return True
         frame = take(self.data, complete_rows(self.data, self.pieces.values()))
         rows = np.random.default_rng(0).permutation(len(frame))[: (len(frame) + 1) // 2]
-        if not self.agrees(piece, frame, rows, names):
+        return self.agrees(piece, frame, rows, names)
+
+    def require_row_by_row(self, piece: Piece, names: Mapping[str, Any], use: str) -> None:
+        if not self._is_row_by_row(piece, names):
             raise InputError(
                 f"{piece.expr!r} depends on other rows than its own, so it cannot {use}. Make it a "
                 "column of the data, and fit again."

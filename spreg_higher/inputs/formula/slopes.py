@@ -1,6 +1,7 @@
 """How a formula's columns move when one variable does."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -42,9 +43,11 @@ def entangled(recipe: Recipe) -> dict[str, list[str]]:
     return {variable: names for variable, names in found.items() if len(names) > 1}
 
 
-def slopes_of(recipe: Recipe, rows: Array, only: str | None = None) -> Slopes:
+def slopes_of(
+    recipe: Recipe, rows: Array, only: str | None = None, absorbed: Collection[str] = ()
+) -> Slopes:
     """Differentiate at the user's ``rows``. A category, or a variable that enters only by
-    steps, gets the change from its first level to each other."""
+    steps, gets the change from its first level to each other, unless it has fixed effects too."""
     if recipe.data is None:
         raise InputError(
             'This model was stored without its variables. Fit it again for by="variable".'
@@ -61,6 +64,9 @@ def slopes_of(recipe: Recipe, rows: Array, only: str | None = None) -> Slopes:
             result[variable] = {variable: 1.0}
         elif smooth and not is_flag:
             result[variable] = probe.derivative(variable, smooth)
+            # A jump is no part of a derivative, so its columns keep their rows.
+            jumps = (names for term, names in terms if not any(p.expr in term for p in smooth))
+            result |= {name: {name: 1.0} for names in jumps for name in names}
         elif (
             (_is_dummies(recipe, terms) and all("[T." in name for name in terms[0][1]))
             or probe.frame[variable].nunique() > 50
@@ -68,7 +74,7 @@ def slopes_of(recipe: Recipe, rows: Array, only: str | None = None) -> Slopes:
         ):
             # Steps have no derivative, so each column of theirs keeps a row.
             result |= {name: {name: 1.0} for _, names in terms for name in names}
-        else:
+        elif variable not in {*absorbed, *recipe.sources(recipe.pieces_of("absorb"))}:
             result |= probe.contrasts(variable, pieces)
     # A term such as the caller's own matrix has no variable to move.
     for term, names in (entry for role in _ROLES for entry in recipe.columns.get(role, ())):

@@ -12,7 +12,7 @@ from ...operators.matrices import Array
 from ..frames import as_pandas, blank_row_hint
 from ..weights import Atlas
 from .labels import canonical, counts, differences, is_identity, locate, match, require_unique
-from .periods import Calendar, read_periods
+from .periods import Calendar, looks_like_time, read_periods
 from .suspicion import Clues, order_doubts, stacking_doubts
 
 _SIDES = ("the data", "the weights")
@@ -60,8 +60,14 @@ def cross_section(rows: Rows, atlas: Atlas, ids: Any = None) -> Layout:
         is_remnant = labels is not None and labels.name is None
         order = _subset(labels, atlas, replace(rows, align=align), is_remnant, "rows")
     else:
+        if ids is not None and align == "ids" and counts(known) and not counts(labels):
+            raise InputError(
+                "ids was given, but the weights have only row numbers to match it to. Build them "
+                'from the frame indexed by those ids, or pass align="position" if they were built '
+                "from the rows as they stand."
+            )
         order = match(labels, known, align, _SIDES)
-    _require_one_order(order, atlas, align)
+    _require_one_order(order, atlas, rows.align)
     if index is None:
         index = labels if labels is not None else atlas.labels
     grid = (np.arange(rows.length) if order is None else order)[:, None]
@@ -164,14 +170,14 @@ def panel_keys(
         raise InputError(f"A panel's index needs the levels (unit, time); got {index.nlevels}.")
     first, second = (per_row(index.get_level_values(i), "The index", None, length) for i in (0, 1))
 
-    def likeness(level: pd.Index) -> tuple[bool, bool]:
-        assert atlas is not None
+    def likeness(level: pd.Index) -> tuple[bool, ...]:
         found = level.unique()
+        if atlas is None:
+            return (not looks_like_time(found),)
         has_ids = atlas.ids is not None and (locate(found, atlas.ids) >= 0).all()
-        return len(found) == atlas.size, bool(has_ids)
+        return len(found) == atlas.size, bool(has_ids), not looks_like_time(found)
 
-    is_swapped = atlas is not None and likeness(second) > likeness(first)
-    return (second, first) if is_swapped else (first, second)
+    return (second, first) if likeness(second) > likeness(first) else (first, second)
 
 
 def long(rows: Rows, keys: tuple[pd.Index, pd.Index] | None, atlas: Atlas) -> Layout:
@@ -231,11 +237,15 @@ def per_row(
         raise InputError(f"{name} has {len(values):,} labels, but the data have {length:,} rows.")
     labels = pd.Index(values, tupleize_cols=False, copy=True)
     if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
-        is_shuffled = may_lack and not values.index.is_monotonic_increasing
-        if counts(values.index) and (counts(index) or is_shuffled):
+        if counts(values.index) and counts(index):
             raise InputError(
                 f"{name} and the data are in different orders; use one frame for both, or pass "
                 ".to_numpy() if their rows agree as they stand."
+            )
+        if may_lack and (counts(values.index) or counts(index)):
+            raise InputError(
+                f"Of {name} and the data, one is indexed by ids and the other by row numbers; use "
+                "one frame for both, or pass .to_numpy() if their rows agree as they stand."
             )
         order = match(values.index, index, "auto", (name, "the data"))
         labels = labels if order is None else labels[order]

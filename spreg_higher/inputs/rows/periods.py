@@ -188,3 +188,12 @@ def _full_years(years: Array) -> Array:
 
 def _month(name: str) -> int:
     return [month[:3] for month in _MONTHS.split()].index(name[:3]) + 1
+
+
+def looks_like_time(labels: pd.Index) -> bool:
+    """Say whether distinct labels are dates or years, or are named as periods are."""
+    if re.search("year|month|quarter|week|date|time|period|wave|^t$", str(labels.name).lower()):
+        return True
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        return True
+    return labels.dtype.kind in "iuf" and bool(labels.min() >= 1800 and labels.max() <= 2100)

@@ -105,7 +105,7 @@ class Roster:
         if len(rows) != len(self.index):
             raise OtherRowsError(
                 f"{role} has {len(rows):,} rows, but the model was fitted to {len(self.index):,}. "
-                "For new units, also pass weights that cover the old and the new."
+                + self._other_rows
             )
         if index is not None and align != "position":
             rows = rows[self._by_index(data, index[rows], role, align)]
@@ -120,11 +120,20 @@ class Roster:
         found[unit[used], time[used]] = used
         if len(used) == len(self.index) and (rows := found[self.grid >= 0]).min() >= 0:
             return rows
+        remedy = self._other_rows
+        if len(unit) == len(self.index):
+            remedy = 'If its rows are in the fitted order, pass align="position". ' + remedy
         raise OtherRowsError(
-            f"{role} must have each fitted {'(unit, time)' if len(keys) > 1 else 'id'} once. If "
-            'its rows are in the fitted order under other labels, pass align="position".'
+            f"{role} must have each fitted {'(unit, time)' if len(keys) > 1 else 'id'} once. "
+            + remedy
+        )
+
+    @property
+    def _other_rows(self) -> str:
+        return (
+            "For some of the fitted rows, predict them all and select from the result."
             + " For new units, also pass weights that cover the old and the new."
-            * (len(keys) == 1)
+            * (len(self.periods) == 1)
         )
 
     def _by_index(self, data: Any, index: pd.Index, role: str, align: str) -> Array | slice:
@@ -214,6 +223,10 @@ class Roster:
             found = locate(self.ids[order] if len(self.keys) == 1 else units, key[first])
             if (found >= 0).all():
                 return first[found]
+        if len(self.keys) == 1 and counts(shapes) and not counts(self.ids) and geometry.ndim == 2:
+            ways = [rows for _, rows in id_columns(geometry, self.ids)]
+            if ways and all(np.array_equal(rows, ways[0]) for rows in ways):
+                return ways[0][order]
         for labels in (units, *[self.ids[order]] * (not counts(shapes))):
             if (
                 self.is_labelled

@@ -181,7 +181,7 @@ def order_doubts(
                         f"Fit data.sort_values({name!r}, ignore_index=True), or pass "
                         'align="position" if the order is right.'
                     ]
-    if len(rows) >= 40 and _link_length(clues.frame, first, matrices) > 0.8:
+    if are_scattered(clues.frame, first, matrices):
         return [
             f"{start} the shapes that the weights link are no nearer than any others. Build the "
             'weights again from this frame, or pass align="position" if the order is right.'
@@ -192,6 +192,11 @@ def order_doubts(
             f"resembles its neighbours. {keep}, {_CONFIRM}"
         ]
     return []
+
+
+def are_scattered(frame: Any, rows: Array, matrices: list[Matrix]) -> bool:
+    """Say whether the shapes that the weights link are no nearer than any others."""
+    return len(rows) >= 40 and _link_length(frame, rows, matrices) > 0.8
 
 
 def _rankings(ids: pd.Index) -> Iterator[Array]:
