@@ -5,6 +5,7 @@ import platform
 import re
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from importlib.metadata import version
 from operator import methodcaller
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import psutil
 
 from replication.pages import replace_section
-from spreg_higher import GM_Lag_HigherOrder, moran_test
+from spreg_higher import EstimationError, GM_Lag_HigherOrder, moran_test
 
 from . import cases as c
 from .timing import measure
@@ -90,7 +91,10 @@ def apart(case):
 
 def line(row):
     """Return a row of the table, and the goals that it missed."""
-    times, peak = apart(row.case)
+    try:
+        times, peak = apart(row.case)
+    except (BrokenProcessPool, EstimationError) as error:  # too little memory for this row
+        return f"| {row.work} | failed | | | |", [f"a result ({error})"]
     if times is None:
         return f"| {row.work} | | {row.peer} is not installed | | |", []
     ours, theirs = (*times, None)[:2]
