@@ -132,16 +132,17 @@ def weak(model, slope, rho, lam, n=700):
     return generate, fit, *tests * (model is not sh.GM_Combo_Best)
 
 
-def weak_intervals(*design):
+def weak_intervals(slope, rho, lam):
     event = "either Anderson-Rubin interval misses"
+    kind = sh.GM_Combo_HigherOrder if lam else partial(sh.GM_Lag_HigherOrder, robust="white")
 
     def fit(d):
-        model = sh.GM_Combo_HigherOrder(d.y, d.x, w=d.w, w_lags=2)
+        model = kind(d.y, d.x, w=d.w, w_lags=2)
         ends = model.conf_int(method="ar")
         covers = (ends.lower <= d.truth[ends.index]) & (d.truth[ends.index] <= ends.upper)
         return testing(model, **{event: float(covers.all())})
 
-    return weak(sh.GM_Combo_HigherOrder, *design)[0], fit, event
+    return weak(kind, slope, rho, lam)[0], fit, event
 
 
 def unseen(missing, n=1000, **options):
@@ -249,6 +250,7 @@ STUDIES = {
         for model in (COMBO, BEST)
     },
     **{f"tests: {name}": (partial(weak_intervals, *WEAK[name]), 100) for name in list(WEAK)[::2]},
+    "tests: Weak x, no error process": (partial(weak_intervals, 0.2, [0.3, 0.2], None), 500),
     "missing: Rows dropped": (partial(unseen, "drop"), 500),
     "missing: Imputed": (partial(unseen, "impute"), 1000),
     "missing: Imputed, unequal variances": (partial(unseen, "impute", robust="white"), 1000),

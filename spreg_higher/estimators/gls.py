@@ -83,7 +83,11 @@ def feasible_gls(problem: Problem, whiten: Whitening) -> Regression:
     basis = problem.instruments
     if basis is not None and whiten.rescales:
         basis = basis_of(whiten.instruments(basis.array()))[0]
-    (y, plain_y), (z, plain_z) = whiten.split(problem.y), whiten.split(problem.z)
+    if problem.is_balanced or not problem.effects:
+        (y, plain_y), (z, plain_z) = whiten.split(problem.y), whiten.split(problem.z)
+    else:  # the effects are solved for, and one solve serves all the columns
+        both = whiten.split(np.column_stack((problem.y, problem.z)))
+        (y, z), (plain_y, plain_z) = ((own[:, 0], own[:, 1:]) for own in both)
     solution = two_stage(y, z, basis)
     delta = solution.coefficients
     return Regression(solution, plain_y - plain_z @ delta, y - z @ delta)
