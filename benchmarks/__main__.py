@@ -45,6 +45,7 @@ TABLES = {
         Row("SARAR(2,2) with one dense matrix, n = 2,500", "`GM_Combo_Het` on the dense matrix alone", partial(c.dense_beside_spreg, 2500), 10),
         Row("Lag model, n = 250,000", "spreg's `GM_Lag`", partial(c.lag, 250_000), 1),
         Row("Lag model with 20,000 areas, 20 years and clusters, n = 1,000,000", "pyfixest's `feols`", partial(c.absorbed_beside_pyfixest, MILLION), 2),
+        Row("The same with `tidy()`, which leaves out the summary's spatial diagnostics", "pyfixest's `feols`", partial(c.absorbed_beside_pyfixest, MILLION, False), 2),
         Row("Random effects, N = 250,000, T = 5", "spreg's `GM_ErrorRE`", partial(c.random_effects, 250_000), 2),
         Row("`GM_Lag_Best`, n = 3,000", "spreg's `ML_Lag`", partial(c.best_beside_ml, 3000), 15),
         Row("`GM_Lag_Best`, n = 25,000", "R's `lagsarlm`", partial(c.best_beside_r, 25_000), 10),

@@ -197,7 +197,7 @@ def _sales(n, w, rho, lam):
     return draw.x.assign(y=draw.y + effects, area=area, year=year)
 
 
-def absorbed_beside_pyfixest(n):
+def absorbed_beside_pyfixest(n, summary=True):
     import pyfixest
 
     w = knn(n)
@@ -212,7 +212,7 @@ def absorbed_beside_pyfixest(n):
 
     def ours():
         model = sh.GM_Lag_HigherOrder.from_formula(formula, data, w=w, w_lags=2, cluster="area")
-        found["ours"] = model.rho[0], model.summary
+        found["ours"] = model.rho[0], model.summary if summary else model.tidy()
 
     def theirs():
         model = pyfixest.feols(f"{formula} | wy ~ {' + '.join(lags)}", whole, {"CRV1": "area"})

@@ -15,9 +15,9 @@ from ..operators.matrices import (
     is_dense,
     lag,
     narrow_product,
-    over_blocks,
     require_product,
     row_block,
+    row_slices,
     scale_rows,
     stack_rows,
     sum_blocks,
@@ -114,7 +114,7 @@ def _by_blocks(block: Callable[[slice], Matrix], n: int, factor: float = 1.0) ->
             upper.data *= factor
         return upper, factor * own.diagonal(rows.start)
 
-    uppers, diagonals = zip(*over_blocks(part, n))
+    uppers, diagonals = zip(*thread_map(part, row_slices(n), n))
     upper = np.vstack(uppers) if is_dense(uppers[0]) else stack_rows(list(uppers))
     return Form(upper, _lean(np.concatenate(diagonals)))
 
@@ -166,7 +166,7 @@ class Forms:
     def grams(self, left: Array, right: Array | None = None) -> Array:
         """Return ``Form.gram`` for each form; ``right`` is ``left`` by default."""
         right = left if right is None else right
-        return np.array(thread_map(lambda form: form.gram(left, right), self.forms, len(left)))
+        return np.array(thread_map(lambda form: form.gram(left, right), self.forms, left.size // 6))
 
     def images(self, block: Array) -> list[Array]:
         return thread_map(lambda form: form.image(block), self.forms, len(block))

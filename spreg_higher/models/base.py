@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from ..inference import dependence
 from ..inference.hypotheses import ChiSquareTest
 from ..report import plugin, summary
@@ -115,9 +117,12 @@ class Model(Estimates, Scenarios, Drawing, plugin.Maketables):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {
-            n: v for n, v in vars(self).items() if n in _ASSIGNABLE or not hasattr(type(self), n)
-        }
+        def is_users(name: str, value: Any) -> bool:
+            if name in _ASSIGNABLE:  # reading one stores its default
+                return not np.array_equal(value, getattr(type(self), name).func(self))
+            return not hasattr(type(self), name)
+
+        own = {name: value for name, value in vars(self).items() if is_users(name, value)}
         return storage.flatten(own.pop("_fitted"), own)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:

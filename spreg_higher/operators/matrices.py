@@ -106,8 +106,8 @@ def row_block(matrix: Matrix, rows: slice) -> Matrix:
 
 
 def over_blocks(function: Callable[[slice], Any], n: int, size: int = BLOCK_ROWS) -> list[Any]:
-    """Call a function on each block of n rows, on threads."""
-    return thread_map(function, row_slices(n, size), n)
+    """Call a function on each block of n rows. It is light work, so few rows get no threads."""
+    return thread_map(function, row_slices(n, size), n // 3)
 
 
 def sum_blocks(function: Callable[[slice], Any], n: int, size: int = BLOCK_ROWS) -> Any:
