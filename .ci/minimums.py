@@ -5,5 +5,5 @@ from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-for requirement in project["dependencies"] + extras["plot"] + extras["word"]:
+for requirement in project["dependencies"] + extras["fast"] + extras["plot"] + extras["word"]:
     print(requirement.replace(">=", "=="))

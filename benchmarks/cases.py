@@ -17,7 +17,7 @@ from scipy.spatial import Delaunay, distance
 
 import spreg_higher as sh
 from spreg_higher import simulate, weights
-from spreg_higher.operators import matrices
+from spreg_higher.operators import matrices, ordering
 
 from .timing import added_bytes, fit, fits, once, seconds
 
@@ -142,8 +142,8 @@ def unavoidable_products(n):
     """The sparse products that any SARAR(3,3) fit needs, on one core, in locality order."""
     model = _sarar_3_3(n)
     w = [matrices.compact(graph.sparse.copy()) for graph in model.keywords["w"]]
-    order = matrices.locality_order(w)
-    w = [matrices.select(matrix, order) for matrix in w]
+    order = ordering.locality_order(w)
+    w = [ordering.select(matrix, order) for matrix in w]
     x = np.random.default_rng(0).normal(size=(n, 10))
 
     def products():

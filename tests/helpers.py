@@ -1,7 +1,7 @@
 """Maps and data that several test files use."""
 
 import json
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import geopandas
@@ -12,7 +12,8 @@ import pytest
 from libpysal.graph import Graph
 from scipy import sparse
 
-from spreg_higher import weights
+import spreg_higher as sh
+from spreg_higher import simulate, weights
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = json.loads((ROOT / "tests/data/reference.json").read_text())
@@ -97,3 +98,27 @@ def with_endogenous(draw, seed=99):
     q = pd.DataFrame(rng.normal(size=(len(draw.y), 2)), draw.y.index, ["q1", "q2"])
     noise = draw.y - draw.x.sum(axis=1) + 3 * rng.normal(size=len(q))
     return (q.sum(axis=1) + 0.3 * noise).rename("police"), q
+
+
+def arrays(draw):
+    return draw.y.to_numpy(), draw.x.to_numpy()
+
+
+def every_class(n, build=simulate.circle):
+    """Return a call for each class, on about n rows."""
+    w, few, groups = build(n, [2, 4]), build(n // 5, [2, 4]), np.arange(n // 5) // 9
+    rows = arrays(simulate.sarar(w, [0.3, 0.2], [0.3, 0.1], beta=[1, 2, 2, 2]))
+    panel = arrays(simulate.panel(few, 5, [0.3, 0.1], beta=[1, 2, 2, 2]))
+    dynamic = arrays(simulate.dynamic(few, 5, 0.3, rho=[0.2, 0.1], beta=[2, 2], burn_in=5))
+    return [
+        partial(sh.OLS_HigherOrder, *rows, w, slx_lags=1),
+        partial(sh.GM_Lag_HigherOrder, *rows, w=w, w_lags=2),
+        partial(sh.GM_Error_HigherOrder, *rows, w),
+        partial(sh.GM_Combo_HigherOrder, *rows, w=w, w_lags=2),
+        partial(sh.GM_Lag_Best, *rows, w),
+        partial(sh.GM_Combo_Best, *rows, w),
+        partial(sh.GM_Panel_HigherOrder, *panel, few),
+        partial(sh.GM_Panel_Pooled, *panel, few),
+        partial(sh.GM_Hierarchical_ARMA, *panel, few[0], groups),
+        partial(sh.GM_Panel_Dynamic, *dynamic, few),
+    ]

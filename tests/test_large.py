@@ -6,20 +6,17 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import bands, close, same_model, uneven
+from helpers import arrays, bands, close, every_class, same_model, uneven
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import spreg_higher as sh
 from spreg_higher import simulate
+from spreg_higher.estimators import multipliers
 from spreg_higher.gmm import instruments, overlaps
 from spreg_higher.inputs import budget
 from spreg_higher.operators import resources, traces
 from spreg_higher.operators.momentum import Momentum
-
-
-def arrays(draw):
-    return draw.y.to_numpy(), draw.x.to_numpy()
 
 
 @pytest.mark.parametrize("offset", [0, 1e5])  # the second makes the instruments nearly dependent
@@ -79,32 +76,8 @@ def test_probed_impacts_are_near_the_exact_ones(build, slx_lags, monkeypatch):
         close(probed[f"{kind}_se"], exact[f"{kind}_se"], 0.01)
 
 
-def fits(n):
-    """Return a call for each class, on about n rows."""
-    w, few, groups = (
-        simulate.circle(n, [2, 4]),
-        simulate.circle(n // 5, [2, 4]),
-        np.arange(n // 5) // 9,
-    )
-    rows = arrays(simulate.sarar(w, [0.3, 0.2], [0.3, 0.1], beta=[1, 2, 2, 2]))
-    panel = arrays(simulate.panel(few, 5, [0.3, 0.1], beta=[1, 2, 2, 2]))
-    dynamic = arrays(simulate.dynamic(few, 5, 0.3, rho=[0.2, 0.1], beta=[2, 2], burn_in=5))
-    return [
-        partial(sh.OLS_HigherOrder, *rows, w, slx_lags=1),
-        partial(sh.GM_Lag_HigherOrder, *rows, w=w, w_lags=2),
-        partial(sh.GM_Error_HigherOrder, *rows, w),
-        partial(sh.GM_Combo_HigherOrder, *rows, w=w, w_lags=2),
-        partial(sh.GM_Lag_Best, *rows, w),
-        partial(sh.GM_Combo_Best, *rows, w),
-        partial(sh.GM_Panel_HigherOrder, *panel, few),
-        partial(sh.GM_Panel_Pooled, *panel, few),
-        partial(sh.GM_Hierarchical_ARMA, *panel, few[0], groups),
-        partial(sh.GM_Panel_Dynamic, *dynamic, few),
-    ]
-
-
 def test_every_class_refuses_before_it_reads_the_data(monkeypatch):
-    calls = fits(5000)
+    calls = every_class(5000)
     assert len(calls) == sum(name.startswith(("GM_", "OLS_")) for name in sh.__all__)
     monkeypatch.setattr(resources, "ALWAYS_FITS", 0)
     monkeypatch.setattr(resources, "free_memory", lambda: 1e5)
@@ -135,6 +108,16 @@ def test_the_estimate_is_near_the_peak_and_its_remedies_lower_both(monkeypatch):
 
 def test_a_memory_error_that_still_occurs_is_our_own(monkeypatch):
     monkeypatch.setattr("spreg_higher.models.fitting.build_design", lambda *_: np.empty(2**58))
-    for call in fits(500):
+    for call in every_class(500):
         with pytest.raises(sh.EstimationError, match=r"ran out of memory \(Unable .* Use fewer"):
             call()
+
+
+@pytest.mark.parametrize("estimator", ["iid", "het"])
+def test_traces_probed_apart_give_the_exact_best_fit(estimator, monkeypatch):
+    w = bands(1500, [3, 6])
+    y, x = arrays(simulate.sarar(w, [0.4, 0.3], beta=[1, 1, 1]))
+    exact = sh.GM_Lag_Best(y, x, w, errors=estimator)
+    monkeypatch.setattr(traces, "EXACT_UP_TO", 0)
+    monkeypatch.setattr(multipliers, "APART_FROM", 0)
+    same_model(sh.GM_Lag_Best(y, x, w, errors=estimator), exact, 0.05)

@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import threading
+import time
 
 import dense
 import numpy as np
@@ -11,7 +13,7 @@ from scipy import sparse
 
 from spreg_higher import EstimationError, GM_Error_HigherOrder, GM_Lag_HigherOrder, simulate
 from spreg_higher.gmm.minimise import Space, minimise
-from spreg_higher.operators import matrices, resources, traces
+from spreg_higher.operators import matrices, ordering, resources, traces
 from spreg_higher.operators.filter import Filter
 from spreg_higher.operators.stability import Stability
 
@@ -121,10 +123,38 @@ def test_the_locality_order_brings_neighbours_together(links):
     if links == "in pieces":
         chain.data[::1000] = 0
         chain.eliminate_zeros()
-    shuffled = matrices.select(
+    shuffled = ordering.select(
         chain if links == "one way" else chain + chain.T, np.random.default_rng(0).permutation(n)
     )
-    order = matrices.locality_order([shuffled])
+    order = ordering.locality_order([shuffled])
     assert np.array_equal(np.sort(order), np.arange(n))
-    rows, columns = matrices.select(shuffled, order).nonzero()
+    rows, columns = ordering.select(shuffled, order).nonzero()
     assert np.abs(rows - columns).max() <= 2
+
+
+def test_maps_inside_maps_keep_their_order_and_their_limit(monkeypatch):
+    monkeypatch.setattr(resources, "_threads", lambda: 3)
+    busy, seen = [], []
+
+    def inner(number):
+        busy.append(number)
+        seen.append(len(busy))
+        time.sleep(0.002)
+        busy.remove(number)
+        return -number
+
+    def outer(i):
+        return resources.thread_map(inner, range(100 * i, 100 * i + 5 * i), 10**6)
+
+    expected = [[-j for j in range(100 * i, 100 * i + 5 * i)] for i in range(6)]
+    assert resources.thread_map(outer, range(6), 10**6) == expected
+    assert 1 < max(seen) <= 3
+
+
+@pytest.mark.parametrize("failing", [0, 1, 7])
+def test_an_error_on_a_thread_reaches_the_caller(failing, monkeypatch):
+    monkeypatch.setattr(resources, "_threads", lambda: 3)
+    before = threading.active_count()
+    with pytest.raises(ZeroDivisionError):
+        resources.thread_map(lambda i: time.sleep(0.002) or 1 / (i - failing), range(8), 10**6)
+    assert threading.active_count() == before

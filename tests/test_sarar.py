@@ -24,7 +24,7 @@ from spreg_higher import (
     SpregHigherWarning,
     simulate,
 )
-from spreg_higher.operators import matrices
+from spreg_higher.operators import ordering
 
 
 @weak_is_fine
@@ -153,7 +153,7 @@ def test_reordering_for_locality_changes_nothing(monkeypatch):
     w = bands(3000, [4, 8])
     d = simulate.sarar(w, [0.3, 0.1], [0.3, 0.1])
     base = GM_Combo_HigherOrder(d.y, d.x, w=w)
-    monkeypatch.setattr(matrices, "REORDER_FROM", 0)
+    monkeypatch.setattr(ordering, "REORDER_FROM", 0)
     model = GM_Combo_HigherOrder(d.y, d.x, w=w)
     assert (model._fitted.sample.roster.places != base._fitted.sample.roster.places).any()
     same_model(model, base)

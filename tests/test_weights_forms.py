@@ -41,6 +41,16 @@ def test_a_list_of_links():
     same_model(fit(Graph.from_adjacency(links().sort_values("focal"))), fit(NEAR))
 
 
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_graph_is_read_whatever_the_order_of_its_links(grouped):
+    table = shuffled(GRAPH.adjacency.to_frame()).weight
+    if grouped:
+        table = table.iloc[np.argsort(pd.factorize(table.index.get_level_values(0))[0])]
+    graph = Graph(table, is_sorted=True)
+    same_model(fit(graph), fit(NEAR))
+    assert graph.adjacency.equals(table)
+
+
 def test_a_pivoted_list_of_links():
     frame = links().pivot(index="focal", columns="neighbor", values="weight")
     with pytest.raises(InputError, match=r"reindex\(index=ids, columns=ids\).fillna\(0\)"):

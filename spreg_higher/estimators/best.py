@@ -15,7 +15,8 @@ from ..gmm.moments import JointMoments, Moments, symmetrise
 from ..gmm.projected import ProjectedForms
 from ..gmm.whitening import Whitening
 from ..operators.filter import Filter
-from ..operators.matrices import Array, Matrix, distinct, product
+from ..operators.matrices import Array, Matrix, distinct
+from ..operators.products import product
 from ..operators.resources import thread_map
 from ..operators.stability import EDGE, Stability
 from ..progress import step

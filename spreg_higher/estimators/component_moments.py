@@ -23,16 +23,8 @@ from ..gmm.forms import Forms, variance_forms
 from ..gmm.moments import Moments, symmetrise, with_lags
 from ..operators.components import Components, indicator, time_mean
 from ..operators.filter import Filter
-from ..operators.matrices import (
-    Array,
-    Matrix,
-    column_inner,
-    compact,
-    distinct,
-    identity,
-    lag,
-    product,
-)
+from ..operators.matrices import Array, Matrix, column_inner, compact, distinct, identity, lag
+from ..operators.products import product
 from ..operators.traces import probe_count, sign_probes
 from .records import Problem
 from .time_effects import PeriodShift, projected_traces

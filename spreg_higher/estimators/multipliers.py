@@ -6,7 +6,6 @@ Each loses its diagonal, or under normality only its trace. For large n none is 
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import sparse
 
 from ..gmm.forms import Forms, symmetric_form
 from ..gmm.moments import symmetrise
@@ -15,18 +14,24 @@ from ..operators.filter import Filter
 from ..operators.matrices import (
     Array,
     Matrix,
+    add,
     dense,
+    entry_rows,
     hadamard,
     inner,
     is_dense,
+    row_block,
     row_inner,
     row_sums,
     scale_rows,
+    threaded_product,
     transpose,
 )
-from ..operators.traces import Solve, Traces, inverse_traces, sign_probes
+from ..operators.products import narrow_product
+from ..operators.traces import Polynomial, Solve, Traces, inverse_traces, sign_probes
 
 TRACE_TOLERANCE = 0.01  # in standard errors, so that a miss of 0.05 is a five-sigma event
+APART_FROM = 250_000  # rows
 _COLUMNS = 2**23  # entries solved for at once
 
 
@@ -60,7 +65,7 @@ class Multipliers:
         #: tr(A V B V), if it came with the diagonals.
         self.traces: Array | None = None
         if errors.matrices:
-            found = [_diagonals(f) for f in (spatial, errors) if f.matrices]
+            found = [_diagonals(f, 2 * TRACE_TOLERANCE) for f in (spatial, errors) if f.matrices]
             diagonals = np.hstack([result.value for result in found])
             if spatial.matrices and variances is not None:
                 diagonals[:, : len(spatial.matrices)] += self._commutators()
@@ -81,8 +86,8 @@ class Multipliers:
         spatial, errors = self._spatial, self._errors
         disturbances = errors.solve(block)
         reduced = spatial.solve(disturbances)
-        lags = [errors.apply(matrix @ reduced) for matrix in spatial.matrices]
-        return lags + [matrix @ disturbances for matrix in errors.matrices]
+        lags = [errors.apply(threaded_product(matrix, reduced)) for matrix in spatial.matrices]
+        return lags + [threaded_product(matrix, disturbances) for matrix in errors.matrices]
 
     def _commutators(self) -> Array:
         """Return what B and its inverse add to each diagonal, whose sum they leave alone.
@@ -130,39 +135,78 @@ class Multipliers:
         return ((), (message,)) if self.error > 5 * TRACE_TOLERANCE else ((message,), ())
 
 
-def _diagonals(spatial: Filter) -> Traces:
+def _diagonals(spatial: Filter, tolerance: float) -> Traces:
     """Return the diagonal of each matrix times the filter's inverse, as columns."""
 
     def statistic(block: Matrix, solve: Solve) -> Array:
         solved = solve(block)
-        return np.column_stack([row_inner(block, matrix @ solved) for matrix in spatial.matrices])
+        return np.column_stack(
+            [row_inner(block, threaded_product(matrix, solved)) for matrix in spatial.matrices]
+        )
 
-    return inverse_traces(spatial, statistic, 2 * TRACE_TOLERANCE)
+    def exact(inverse: Polynomial) -> Array:
+        def part(rows: slice) -> Array:
+            columns = inverse.rows(rows, transposed=True)
+            return np.column_stack(
+                [row_inner(row_block(m, rows), columns) for m in spatial.matrices]
+            )
+
+        return np.vstack(inverse.over_rows(part))
+
+    return inverse_traces(spatial, statistic, tolerance, exact)
 
 
 def _diagonals_and_traces(spatial: Filter, variances: Array | None) -> tuple[Traces, Array, Array]:
-    """With one filter, a single pass also gives tr(A_r V A_s V) for A = (G + G') / 2."""
+    """With one filter, a single pass also gives tr(A_r V A_s V) for A = (G + G') / 2.
+
+    Those are variances, and need only a relative accuracy of about 1e-4. With very many rows that
+    takes so much less than the diagonals do that each gets a pass of its own.
+    """
     matrices = spatial.matrices
     transposed = [transpose(matrix) for matrix in matrices]
     count, n = len(matrices), matrices[0].shape[0]
     pairs = list(combinations_with_replacement(range(count), 2))
-    weigh = None if variances is None else sparse.diags_array(np.sqrt(variances), format="csr")
+    sizes = None if variances is None else np.sqrt(variances)
 
-    def statistic(block: Matrix, solve: Solve) -> Array:
+    def statistic(block: Array, solve: Solve) -> Array:
         solved = solve(block)
-        images = [matrix @ solved for matrix in matrices]
+        images = [threaded_product(matrix, solved) for matrix in matrices]
         diagonals = [row_inner(block, image) for image in images]
-        if weigh is not None:
-            block = weigh @ block
+        if sizes is not None:
+            block = scale_rows(block, sizes)
             solved = solve(block)
-            images = [matrix @ solved for matrix in matrices]
-        sums = [image + solve(t @ block, True) for image, t in zip(images, transposed)]
-        if weigh is not None:
-            sums = [weigh @ total for total in sums]
+            images = [threaded_product(matrix, solved) for matrix in matrices]
+        sums = [g + solve(threaded_product(t, block), True) for g, t in zip(images, transposed)]
+        if sizes is not None:
+            sums = [scale_rows(total, sizes) for total in sums]
         return np.concatenate((*diagonals, [inner(sums[r], sums[s]) / 4 for r, s in pairs]))
 
-    result = inverse_traces(spatial, statistic, TRACE_TOLERANCE)
+    def exact(inverse: Polynomial) -> Array:
+        diagonals = np.empty((count, n))
+
+        def part(rows: slice) -> Array:
+            columns, sums = inverse.rows(rows, transposed=True), []
+            for matrix, back, diagonal in zip(matrices, transposed, diagonals):
+                own = row_block(matrix, rows)
+                diagonal[rows] = row_inner(own, columns)
+                sums.append(
+                    total := add([inverse.after(own), narrow_product(columns, back)], (1, 1))
+                )
+                if sizes is not None:
+                    total.data *= sizes[rows][entry_rows(total)] * sizes[total.indices]
+            return np.array([inner(sums[r], sums[s]) / 4 for r, s in pairs])
+
+        products = np.sum(inverse.over_rows(part), axis=0)
+        return np.concatenate((*diagonals, products))
+
+    is_apart = n >= APART_FROM
+    result = inverse_traces(
+        spatial, statistic, 1e-4 * n**0.5 if is_apart else TRACE_TOLERANCE, exact
+    )
     products = np.zeros((count, count))
     for (r, s), value in zip(pairs, result.value[count * n :]):
         products[r, s] = products[s, r] = value
+    if is_apart:
+        result = _diagonals(spatial, TRACE_TOLERANCE)
+        return result, result.value, products
     return result, result.value[: count * n].reshape(count, n).T, products

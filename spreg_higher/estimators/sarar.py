@@ -1,6 +1,7 @@
 """SARAR(R,S) by generalised spatial 2SLS: Badinger and Egger (2008), in spreg's step order."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,7 +42,9 @@ class Sarar:
         """Alternate between the regression and the error process."""
         model = _Steps(problem, self)
         step("first regression")
-        first = two_stage(model.y, model.z, problem.instruments)
+        first = two_stage(
+            model.y, model.z, problem.instruments, model.crossed(np.zeros(len(problem.error)))
+        )
         residuals = model.y - model.z @ first.coefficients
         require_noise(residuals, problem.y)
         now, space = model.at(np.zeros(len(problem.error)), residuals), model.space
@@ -127,6 +130,22 @@ class _Steps:
             self._regression = None
         return self._whitening
 
+    @cached_property
+    def _crossed_lags(self) -> Array:
+        assert self.problem.instruments is not None
+        crossed = self.problem.instruments.against(self.y, self.z, lags=self.problem.error)
+        return np.array(np.hsplit(crossed, 1 + len(self.problem.error)))
+
+    def crossed(self, lam: Array) -> Array | None:
+        """Return the instruments against the filtered y and z, if that saves rebuilding them."""
+        problem, basis = self.problem, self.problem.instruments
+        is_plain = problem.panel is None and not (
+            problem.effects or self.options.filter_instruments
+        )
+        if basis is None or not (basis.is_rebuilt and is_plain):
+            return None
+        return np.tensordot(np.r_[1, -lam], self._crossed_lags, 1)
+
     def at(self, lam: Array, residuals: Array) -> Innovations:
         kind, whiten = self.options.estimator, self.whitening(lam)
         return Innovations(
@@ -146,7 +165,7 @@ class _Steps:
             if basis is not None and self.options.filter_instruments:
                 basis = basis_of(whiten(basis.array()))[0]
             z = whiten(self.z)
-            self._regression = (z, two_stage(whiten(self.y), z, basis))
+            self._regression = (z, two_stage(whiten(self.y), z, basis, self.crossed(lam)))
         return self._regression
 
     def covariance(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ..operators.matrices import BLOCK_ROWS, Array, over_blocks, sum_blocks
+from ..operators.matrices import WIDE_ROWS, Array, over_blocks, sum_blocks
 
 TOLERANCE = 1e-10  # a column is dependent if less than this share of its length is new
 
@@ -45,7 +45,7 @@ def triangle_by_blocks(block: Callable[[slice], Array], n: int) -> Array:
         values = block(rows)
         return values.T @ values
 
-    whole = sum_blocks(gram, n, BLOCK_ROWS // 2)
+    whole = sum_blocks(gram, n, WIDE_ROWS)
     if (r := triangle_of_gram(whole)) is not None:
         return r
     size = max(4096, 4 * len(whole))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from ..operators import compiled
 from ..operators.matrices import (
     Array,
     Matrix,
@@ -14,15 +15,14 @@ from ..operators.matrices import (
     inner,
     is_dense,
     lag,
-    narrow_product,
-    require_product,
     row_block,
-    row_slices,
     scale_rows,
     stack_rows,
     sum_blocks,
+    times,
     transpose,
 )
+from ..operators.products import narrow_product, product_slices, require_product
 from ..operators.resources import thread_map
 from ..operators.rows import Grouping
 from .overlaps import Overlaps
@@ -43,7 +43,8 @@ class Form:
         """Return ``left' A right``."""
         result = np.zeros((left.shape[1], right.shape[1]))
         if right is not left:
-            return left.T @ self.image(right)
+            image = self.image(right)
+            return sum_blocks(lambda rows: left[rows].T @ image[rows], len(left))
         if self.upper is not None:
             half = self._half(left)
             result += half + half.T
@@ -57,7 +58,7 @@ class Form:
         flat = by_unit(np.ascontiguousarray(values), size)
 
         def part(rows: slice) -> Array:
-            lagged = (row_block(self.upper, rows) @ flat).reshape(-1, values.shape[1])
+            lagged = times(self.upper, rows, flat).reshape(-1, values.shape[1])
             return flat[rows].reshape(lagged.shape).T @ lagged
 
         return sum_blocks(part, size)
@@ -66,8 +67,11 @@ class Form:
         """Return ``A values``."""
         if self.upper is None:
             return scale_rows(values, self.diagonal)
-        result = lag(self.upper, values)
-        result += lag(self.upper.T, values)
+        if values.size == len(self.diagonal) and compiled.serves(self.upper):
+            result = compiled.both_ways(self.upper, values)
+        else:
+            result = lag(self.upper, values)
+            result += lag(self.upper.T, values)
         if self.has_diagonal:
             result += scale_rows(values, self.diagonal)
         return result
@@ -98,23 +102,23 @@ class Form:
         )
 
 
-def _by_blocks(block: Callable[[slice], Matrix], n: int, factor: float = 1.0) -> Form:
+def _split(block: Matrix, first: int, factor: float = 1.0) -> tuple[Matrix, Array]:
+    """Return a multiple of the rows from ``first``, as what is above the diagonal and that."""
+    if is_dense(block):
+        return factor * np.triu(block, first + 1), factor * block.diagonal(first)
+    # Several times as fast as scipy.sparse.triu, which goes through coordinates.
+    above = np.flatnonzero(block.indices > entry_rows(block) + np.int32(first))
+    starts = np.searchsorted(above, block.indptr).astype(block.indptr.dtype)
+    upper = sparse.csr_array((block.data[above], block.indices[above], starts), shape=block.shape)
+    upper.sort_indices()
+    if factor != 1:
+        upper.data *= factor
+    return upper, factor * block.diagonal(first)
+
+
+def _by_blocks(part: Callable[[slice], tuple[Matrix, Array]], like: Matrix) -> Form:
     """Return a symmetric matrix from its blocks of rows, so that it is never held whole."""
-
-    def part(rows: slice) -> tuple[Matrix, Array]:
-        own = block(rows)
-        if is_dense(own):
-            return factor * np.triu(own, rows.start + 1), factor * own.diagonal(rows.start)
-        # Several times as fast as scipy.sparse.triu, which goes through coordinates.
-        above = np.flatnonzero(own.indices > entry_rows(own) + np.int32(rows.start))
-        starts = np.searchsorted(above, own.indptr).astype(own.indptr.dtype)
-        upper = sparse.csr_array((own.data[above], own.indices[above], starts), shape=own.shape)
-        upper.sort_indices()
-        if factor != 1:
-            upper.data *= factor
-        return upper, factor * own.diagonal(rows.start)
-
-    uppers, diagonals = zip(*thread_map(part, row_slices(n), n))
+    uppers, diagonals = zip(*thread_map(part, product_slices(like), like.shape[0]))
     upper = np.vstack(uppers) if is_dense(uppers[0]) else stack_rows(list(uppers))
     return Form(upper, _lean(np.concatenate(diagonals)))
 
@@ -127,20 +131,37 @@ def _lean(diagonal: Array) -> Array:
 def symmetric_form(matrix: Matrix, transposed: Matrix | None = None) -> Form:
     """Return (M + M') / 2."""
     other = transpose(matrix) if transposed is None else transposed
-    return _by_blocks(lambda s: row_block(matrix, s) + row_block(other, s), matrix.shape[0], 0.5)
+
+    def part(rows: slice) -> tuple[Matrix, Array]:
+        own, mirrored = row_block(matrix, rows), row_block(other, rows)
+        if compiled.serves(own, mirrored):
+            return compiled.add((own, mirrored), (0.5, 0.5), rows.start)
+        return _split(own + mirrored, rows.start, 0.5)
+
+    return _by_blocks(part, matrix)
 
 
 def square_form(matrix: Matrix, transposed: Matrix | None = None) -> Form:
     """Return M'M."""
     other = transpose(matrix) if transposed is None else transposed
-    require_product(other, matrix)
-    return _by_blocks(lambda rows: narrow_product(row_block(other, rows), matrix), matrix.shape[0])
+    require_product(other, matrix, None if is_dense(matrix) else np.diff(matrix.indptr))
+
+    def part(rows: slice) -> tuple[Matrix, Array]:
+        if compiled.serves(own := row_block(other, rows), matrix):
+            return compiled.polynomial(own, matrix, (0, 1), rows.start)
+        return _split(narrow_product(own, matrix), rows.start)
+
+    return _by_blocks(part, matrix)
 
 
 def error_forms(matrices: Sequence[Matrix]) -> list[Form]:
     """Return M'M and (M + M') / 2 for each matrix in turn."""
-    pairs = zip(matrices, thread_map(transpose, matrices, matrices[0].shape[0]))
-    return [build(*pair) for pair in pairs for build in (square_form, symmetric_form)]
+
+    def both(matrix: Matrix) -> tuple[Form, Form]:
+        other = transpose(matrix)
+        return square_form(matrix, other), symmetric_form(matrix, other)
+
+    return [form for pair in thread_map(both, matrices, matrices[0].shape[0]) for form in pair]
 
 
 def variance_forms(matrices: Sequence[Matrix], n: int) -> list[Form]:

@@ -1,7 +1,7 @@
 """Spatial lags of columns: the SLX terms and the instruments."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..operators.matrices import (
     BLOCK_ROWS,
+    WIDE_ROWS,
     Array,
     Matrix,
     by_unit,
@@ -18,6 +19,7 @@ from ..operators.matrices import (
     row_block,
     scale_rows,
     sum_blocks,
+    times,
 )
 from ..operators.resources import thread_map
 from ..operators.rows import Grouping
@@ -32,7 +34,6 @@ from .basis import (
 
 #: ((1, 0), 3) is matrix 1 times matrix 0 times column 3; ((), 3) is column 3 itself.
 Term = tuple[tuple[int, ...], int]
-Piece = tuple[slice | list[int], Array]  # some places, and their columns
 
 WHOLE_UP_TO = 2**24  # entries; more instruments than this are rebuilt block by block
 
@@ -95,21 +96,19 @@ class Columns:
             self._jobs.append((first, joined[keys], _run([p for m in members for p in m[1]])))
         known.clear()  # the recursive function refers to itself, so it would outlive this call
 
-    def pieces(self, rows: slice) -> Iterator[Piece]:
-        """Yield some rows, a few columns at a time. In a balanced panel they are whole units'."""
+    def block(self, rows: slice, out: Array | None = None) -> Array:
+        """Return some rows. In a balanced panel they are those of whole units."""
+        result = np.empty((rows.stop - rows.start, self.width)) if out is None else out
         units = slice(rows.start // self._repeats, rows.stop // self._repeats)
         for word, values, places in self._jobs:
-            if word:
-                flat = by_unit(values, self.n // self._repeats)
-                lagged = row_block(self._matrices[word[0]], units) @ flat
-                yield places, lagged.reshape(rows.stop - rows.start, -1)
+            if not word:
+                result[:, places] = values[rows]
+            elif self._repeats == 1 and isinstance(places, slice):
+                times(self._matrices[word[0]], rows, values, result[:, places])
             else:
-                yield places, values[rows]
-
-    def block(self, rows: slice, out: Array | None = None) -> Array:
-        result = np.empty((rows.stop - rows.start, self.width)) if out is None else out
-        for places, values in self.pieces(rows):
-            result[:, places] = values
+                flat = by_unit(values, self.n // self._repeats)
+                lagged = times(self._matrices[word[0]], units, flat)
+                result[:, places] = lagged.reshape(len(result), -1)
         return result
 
     def array(self) -> Array:
@@ -157,7 +156,7 @@ class Span:
     raw: Callable[[slice], Array]
     n: int
     transform: Array
-    source: Columns | None = None  # that of ``raw``, whose pieces need not be put together
+    is_rebuilt: bool = False  # whether ``raw`` computes its rows each time
 
     @classmethod
     def of(cls, columns: Array) -> "Span":
@@ -167,21 +166,24 @@ class Span:
     def width(self) -> int:
         return self.transform.shape[1]
 
-    def _pieces(self, rows: slice) -> Iterable[Piece]:
-        return [(slice(None), self.raw(rows))] if self.source is None else self.source.pieces(rows)
+    def against(self, *values: Array, lags: Sequence[Matrix] = ()) -> Array:
+        """Return its transpose times the columns of all the ``values``, in one pass.
 
-    def against(self, *values: Array) -> Array:
-        """Return its transpose times the columns of all the ``values``, in one pass."""
+        Then come the same columns lagged by each of the n by n ``lags``.
+        """
         tables = [table.reshape(self.n, -1) for table in values]
+        if lags:
+            tables = [_side_by_side(tables)]
+        width = sum(table.shape[1] for table in tables)
 
         def part(rows: slice) -> Array:
-            own = np.hstack([table[rows] for table in tables])
-            result = np.empty((len(self.transform), own.shape[1]))
-            for places, piece in self._pieces(rows):
-                result[places] = piece.T @ own
-            return result
+            own = np.empty((rows.stop - rows.start, 1 + len(lags), width))
+            np.concatenate([table[rows] for table in tables], 1, own[:, 0])
+            for i, matrix in enumerate(lags, 1):
+                times(matrix, rows, tables[0], own[:, i])
+            return self.raw(rows).T @ own.reshape(len(own), -1)
 
-        return self.transform.T @ sum_blocks(part, self.n, BLOCK_ROWS // 2)
+        return self.transform.T @ sum_blocks(part, self.n, WIDE_ROWS)
 
     def times(self, loadings: Array) -> "Span":
         return replace(self, transform=self.transform @ loadings)
@@ -190,12 +192,9 @@ class Span:
         result = np.empty((self.n, self.width))
 
         def part(rows: slice) -> None:
-            (places, piece), *others = self._pieces(rows)
-            np.matmul(piece, self.transform[places], result[rows])
-            for places, piece in others:
-                result[rows] += piece @ self.transform[places]
+            np.matmul(self.raw(rows), self.transform, result[rows])
 
-        over_blocks(part, self.n, BLOCK_ROWS // 2)
+        over_blocks(part, self.n, WIDE_ROWS)
         return result
 
     def weighted(self, variances: Array | None) -> Array:
@@ -207,7 +206,7 @@ class Span:
                 block = block * np.sqrt(variances[rows, None])
             return block.T @ block
 
-        return self.transform.T @ sum_blocks(part, self.n, BLOCK_ROWS // 2) @ self.transform
+        return self.transform.T @ sum_blocks(part, self.n, WIDE_ROWS) @ self.transform
 
     def sums(self, groups: Grouping, weights: Array) -> Array:
         """Return each group's sum of its rows times ``weights``."""
@@ -233,10 +232,10 @@ def basis_of(
     if len(kept) < r.shape[1]:
         r = upper_factor(r[:, kept])
     transform[kept] = invert_triangle(r)
-    span = Span(raw, n, transform, columns if isinstance(columns, Columns) else None)
+    span = Span(raw, n, transform, isinstance(columns, Columns))
     if triangle_of_gram(r.T @ r) is not None:
         return span, kept, r
     # Products with nearly dependent columns would lose digits, so those are rotated first.
     if isinstance(columns, Columns):
-        return Span(lambda rows: raw(rows) @ transform, n, np.eye(len(kept))), kept, r
+        return Span(lambda rows: raw(rows) @ transform, n, np.eye(len(kept)), True), kept, r
     return Span.of(span.array()), kept, r

@@ -42,14 +42,18 @@ class LeastSquares:
         return np.column_stack((partial, explained / (width - k + 1) / rest))
 
 
-def two_stage(y: Array, z: Array, basis: Span | None) -> LeastSquares:
-    """Regress ``y`` on ``z`` with the orthonormal instruments ``basis``, or by OLS if None."""
+def two_stage(y: Array, z: Array, basis: Span | None, crossed: Array | None = None) -> LeastSquares:
+    """Regress ``y`` on ``z`` with the orthonormal instruments ``basis``, or by OLS if None.
+
+    ``crossed`` is ``basis.against(y, z)``, if that is known.
+    """
     own = triangle(z)
     if basis is None and triangle_of_gram(own.T @ own) is not None:
         basis = Span.of(z).times(invert_triangle(own))
         crossed = np.column_stack((basis.transform.T @ (y @ z), own))
-    else:
-        basis = basis_of(z)[0] if basis is None else basis
+    elif basis is None:
+        basis = basis_of(z)[0]
+    if crossed is None:
         crossed = basis.against(y, z)
     rotation, r = np.linalg.qr(crossed[:, 1:])
     if len(independent(r, np.linalg.norm(own, axis=0), 1e-11)) < z.shape[1]:

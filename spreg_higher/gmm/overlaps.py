@@ -8,6 +8,7 @@ from operator import add
 
 import numpy as np
 
+from ..operators import compiled
 from ..operators.matrices import (
     BLOCK_ROWS,
     Array,
@@ -31,7 +32,10 @@ class Overlaps:
         self._count = sum(matrices[i].nnz for i in self._merged)
         self._links: dict[int, Matrix] = {}
         self._tables: dict[int, Array] = {}
-        for i in self._merged:
+        self._is_compiled = bool(self._merged) and compiled.serves(
+            *(matrices[i] for i in self._merged)
+        )
+        for i in () if self._is_compiled else self._merged:
             matrices[i].sum_duplicates()  # a merge keeps the order of sorted entries only
 
     def __call__(self, sizes: Array) -> Array:
@@ -39,6 +43,7 @@ class Overlaps:
         result = np.zeros((count, count))
         if self._count:
             height = int(np.clip(_BLOCK_LINKS * n / self._count, 1, BLOCK_ROWS))
+            height *= 4 if self._is_compiled else 1  # the kernel takes a little at a time itself
             merged = sum_blocks(lambda rows: self._block(rows, sizes), n, height)
             result[np.ix_(self._merged, self._merged)] = merged
         for i, j in combinations_with_replacement(range(count), 2):
@@ -50,6 +55,9 @@ class Overlaps:
         return result
 
     def _block(self, rows: slice, sizes: Array) -> Array:
+        if self._is_compiled:
+            blocks = [row_block(self._matrices[i], rows) for i in self._merged]
+            return compiled.overlaps(blocks, sizes[rows], sizes)
         if (table := self._tables.get(rows.start)) is None:
             blocks = [row_block(self._matrices[i], rows) for i in self._merged]
             if rows.start not in self._links:

@@ -9,7 +9,8 @@ from ..inputs.rows.labels import counts, locate
 from ..inputs.rows.layout import cell_grid
 from ..inputs.rows.periods import read_periods
 from ..inputs.rows.roster import Roster
-from ..operators.matrices import Array, compact, select
+from ..operators.matrices import Array, compact
+from ..operators.ordering import select
 from .dynamics import system_of
 from .fitted import Fitted
 from .prediction import regression

@@ -12,11 +12,14 @@ from ..operators.matrices import (
     Matrix,
     identity,
     inner,
+    row_block,
     row_inner,
     row_sums,
     threaded_product,
+    transpose,
 )
-from ..operators.traces import Solve, Traces, inverse_traces
+from ..operators.products import narrow_product
+from ..operators.traces import Polynomial, Solve, Traces, inverse_traces
 
 Word = tuple[int, ...]  # a power of one of the matrices; () is the identity
 
@@ -78,20 +81,39 @@ class Multiplier:
         if not spatial.coefficients.any():
             eye = identity(self.size)
             return Traces(np.array([own, *(reduce(eye, self.apply(w, eye)) for w in words)]))
-        spread = spatial.spread
 
-        def statistic(block: Matrix, solve: Solve) -> Array:
+        def statistic(block: Array, solve: Solve) -> Array:
+            back = spatial.oriented(True)
             if by_unit:
                 solved = solve(block, transposed=True)
-                images = [spread.T @ solved, *(self.apply(w, solved, True) for w in words)]
+                images = [
+                    threaded_product(back, solved),
+                    *(self.apply(w, solved, True) for w in words),
+                ]
                 return np.array([reduce(block, image) for image in images])
             # A trace needs no product with the last matrix, which would be the fullest.
             solved = solve(block)
-            images = [spread.T @ block, *(self.apply(w, block, True) for w in words)]
+            images = [threaded_product(back, block), *(self.apply(w, block, True) for w in words)]
             return np.array([reduce(image, solved) for image in images])
 
+        def exact(inverse: Polynomial) -> Array:
+            backs = {i: transpose(self.matrices[i]) for i in set().union(*words)}
+
+            def part(rows: slice) -> Array:
+                columns = [row_block(spatial.oriented(True), rows)]
+                for first, *others in words:
+                    own = row_block(backs[first], rows)
+                    for index in others:
+                        own = narrow_product(own, backs[index])
+                    columns.append(own)
+                block = inverse.rows(rows)
+                return np.array([row_inner(block, column) for column in columns])
+
+            diagonals = np.hstack(inverse.over_rows(part))
+            return diagonals if by_unit else diagonals.sum(axis=1, keepdims=True)
+
         # With A = sum rho W, S^-1 = I + S^-1 A, which is more exact than probing S^-1 itself.
-        result = inverse_traces(spatial if words else spatial.merged(), statistic, tolerance)
+        result = inverse_traces(spatial if words else spatial.merged(), statistic, tolerance, exact)
         result.value[0] += own
         return result
 

@@ -16,16 +16,8 @@ from ..inputs.rows.labels import locate
 from ..inputs.rows.roster import OtherRowsError
 from ..operators.components import indicator
 from ..operators.filter import Filter
-from ..operators.matrices import (
-    Array,
-    Matrix,
-    column_inner,
-    dense,
-    hadamard,
-    is_dense,
-    product,
-    scale_rows,
-)
+from ..operators.matrices import Array, Matrix, column_inner, dense, hadamard, is_dense, scale_rows
+from ..operators.products import product
 from ..operators.traces import Solve, inverse_traces, probe_count, sign_probes
 from .fitted import Fitted
 

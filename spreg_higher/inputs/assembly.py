@@ -11,7 +11,8 @@ from ..estimators.records import Past, Problem
 from ..gmm import dependence
 from ..gmm.instruments import Columns, Term, basis_of, evaluate
 from ..operators.effects import Effects
-from ..operators.matrices import Array, Matrix, column_norms, compact, lag, select
+from ..operators.matrices import Array, Matrix, column_norms, compact, lag
+from ..operators.ordering import select
 from ..operators.rows import Grouping, Panel
 from ..operators.stability import Stability
 from .labelling import Factor

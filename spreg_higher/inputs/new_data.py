@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, warn
-from ..operators.matrices import Array, Matrix, neighbour_counts, row_sums, select
+from ..operators.matrices import Array, Matrix, neighbour_counts, row_sums
+from ..operators.ordering import select
 from .formula.recipe import Recipe
 from .frames import as_pandas
 from .labelling import read_factors

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..operators.matrices import Array, is_dense, locality_order, neighbour_counts, select
+from ..operators.matrices import Array, is_dense, neighbour_counts
+from ..operators.ordering import locality_order, select
 from ..operators.resources import one_blas_thread, thread_map
 from ..operators.rows import Grouping, Panel
 from ..progress import step

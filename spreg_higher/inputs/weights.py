@@ -20,9 +20,9 @@ from ..operators.matrices import (
     is_dense,
     row_standardise,
     row_sums,
-    select,
     spaced_rows,
 )
+from ..operators.ordering import select
 from ..operators.resources import thread_map
 from .frames import as_pandas
 from .rows.evidence import clearly_best, strangers
@@ -187,12 +187,23 @@ def _from_graph(graph: Any) -> tuple[Matrix, pd.Index]:
     # From the table's own codes: Graph.sparse has not always followed Graph.unique_ids.
     adjacency = graph.adjacency
     levels, codes = adjacency.index.levels, adjacency.index.codes
-    ids = levels[0][pd.unique(codes[0])].rename(None)
-    rows, columns = (ids.get_indexer(lv).astype(np.int32)[c] for lv, c in zip(levels, codes))
+    # Each unit's links are usually together, and then they are already the rows of a matrix.
+    starts = np.flatnonzero(np.r_[True, codes[0][1:] != codes[0][:-1], True])
+    runs = codes[0][starts[:-1]] if len(codes[0]) else codes[0]
+    is_grouped = len(runs) and ((runs[1:] > runs[:-1]).all() or np.bincount(runs).max() == 1)
+    ids = levels[0][runs if is_grouped else pd.unique(runs)].rename(None)
+
+    def places(level: int) -> Array:
+        if ids.equals(levels[level]):
+            return codes[level].astype(np.int32)
+        return ids.get_indexer(levels[level]).astype(np.int32).take(codes[level])
+
+    weights, columns, shape = adjacency.to_numpy(dtype=float), places(1), (len(ids),) * 2
     if (columns < 0).any():
         raise InputError("A Graph has neighbours that are not among its units; rebuild it.")
-    weights = adjacency.to_numpy(dtype=float)
-    return sparse.csr_array((weights, (rows, columns)), shape=(len(ids),) * 2), ids
+    if is_grouped and len(columns) < 2**31:
+        return sparse.csr_array((weights, columns, starts.astype(np.int32)), shape=shape), ids
+    return sparse.csr_array((weights, (places(0), columns)), shape=shape), ids
 
 
 def _from_w(w: Any, ids: pd.Index, title: str) -> Matrix:

@@ -22,14 +22,17 @@ from .matrices import (
     is_dense,
     lag,
     over_blocks,
-    row_block,
+    remembered,
+    times,
     transpose,
 )
 from .momentum import Momentum
 
 MOMENTUM_FROM = 50_000  # rows; below that its set-up costs more than it saves
 _FACTORISE_UP_TO = 300
-_SPLIT_FROM = 2**20  # entries; larger products go by blocks of rows, on threads and in cache
+_SPLIT_FROM = 2**18  # entries; larger products go by blocks of rows, on threads and in cache
+
+_kept_transpose = remembered(transpose)
 
 
 class Filter:
@@ -58,6 +61,10 @@ class Filter:
     def spread(self) -> Matrix:
         """The matrix sum c_r W_r."""
         return combine(self.matrices, self.coefficients)
+
+    def oriented(self, transposed: bool) -> Matrix:
+        """Return ``spread`` or its transpose, which lives as long as it does."""
+        return _kept_transpose(self.spread) if transposed else self.spread
 
     def rough(self, tolerance: float) -> "Filter":
         """Return the same filter with another tolerance, sharing what was built for it."""
@@ -92,13 +99,9 @@ class Filter:
         result = np.empty(flat.shape)
 
         def part(rows: slice) -> None:
-            source = flat
+            result[rows] = flat[rows]
             for coefficient, matrix in self._terms():
-                lagged = row_block(matrix, rows) @ flat
-                if coefficient != 1:
-                    lagged *= coefficient
-                np.subtract(source[rows], lagged, out=result[rows])
-                source = result
+                times(matrix, rows, flat, result[rows], -coefficient, adds=True)
 
         over_blocks(part, size, 4 * BLOCK_ROWS // min(flat.shape[1], 4))
         return result.reshape(values.shape)
@@ -144,9 +147,7 @@ class Filter:
         """Solve for all columns as one system; each is scaled so that all are equally exact."""
         if len(flat) >= MOMENTUM_FROM and not is_dense(self.spread):
             if transposed not in self._momentum:
-                self._momentum[transposed] = Momentum(
-                    transpose(self.spread) if transposed else self.spread
-                )
+                self._momentum[transposed] = Momentum(self.oriented(transposed))
             solution = self._momentum[transposed].solve(np.ascontiguousarray(flat), self.tolerance)
             if solution is not None:
                 return solution

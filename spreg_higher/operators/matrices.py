@@ -9,16 +9,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
-from .resources import ALWAYS_FITS, require_memory, thread_map
+from . import compiled
+from .resources import thread_map
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # scipy.sparse.csr_array or a 2-D ndarray
 
 SMALL = 128  # up to this size BLAS beats the overhead of scipy.sparse
-REORDER_FROM = 20_000  # below this size the vectors stay in cache in any order
 BLOCK_ROWS = 2**14  # work on this many sparse rows stays in cache
+WIDE_ROWS = 2**12  # and on this many rows of the instruments
 _DENSE_SHARE = 0.15
 
 
@@ -65,9 +65,36 @@ def lag(matrix: Matrix, values: Matrix) -> Matrix:
     Such rows run unit after unit, so one product serves every period and column.
     """
     if values.ndim <= 2 and values.shape[0] == matrix.shape[1]:
-        return matrix @ values
+        return threaded_product(matrix, values) if is_dense(values) else matrix @ values
     rows = len(values) * matrix.shape[0] // matrix.shape[1]
-    return (matrix @ by_unit(values, matrix.shape[1])).reshape(rows, *values.shape[1:])
+    return threaded_product(matrix, by_unit(values, matrix.shape[1])).reshape(
+        rows, *values.shape[1:]
+    )
+
+
+def times(
+    matrix: Matrix,
+    rows: slice,
+    values: Array,
+    out: Array | None = None,
+    factor: float = 1.0,
+    adds: bool = False,
+) -> Array:
+    """Return a multiple of some rows of ``matrix @ values``, put in ``out`` or added to it."""
+    if values.dtype == float and compiled.serves(matrix):
+        out = np.empty((rows.stop - rows.start, *values.shape[1:])) if out is None else out
+        compiled.times(matrix, rows, values, out, factor, adds)
+        return out
+    lagged = row_block(matrix, rows) @ values
+    if factor != 1:
+        lagged *= factor
+    if out is None:
+        return lagged
+    if adds:
+        out += lagged
+    else:
+        out[:] = lagged
+    return out
 
 
 def by_unit(values: Array, units: int) -> Array:
@@ -116,19 +143,43 @@ def sum_blocks(function: Callable[[slice], Any], n: int, size: int = BLOCK_ROWS)
 
 def combine(matrices: Sequence[Matrix], coefficients: Iterable[float]) -> Matrix:
     """Return the sum of ``coefficients`` times ``matrices``."""
-    pairs, n = list(zip(coefficients, matrices, strict=True)), matrices[0].shape[0]
+    factors, n = list(coefficients), matrices[0].shape[0]
+    if len(matrices) == 1:
+        return factors[0] * matrices[0]
+    if any(map(is_dense, matrices)):
+        return add(matrices, factors)
+    return stack_rows(
+        over_blocks(lambda s: add([row_block(m, s) for m in matrices], factors), n, 2 * BLOCK_ROWS)
+    )
 
-    def part(rows: slice) -> Matrix:
-        terms = (c * row_block(matrix, rows) for c, matrix in pairs)
-        return sum(terms, next(terms))
 
-    if len(pairs) == 1 or any(map(is_dense, matrices)):
-        return part(slice(0, n))
-    return stack_rows(over_blocks(part, n))
+def add(blocks: Sequence[Matrix], factors: Sequence[float]) -> Matrix:
+    """Return the sum of ``factors`` times two or more blocks of rows."""
+    if compiled.serves(*blocks):
+        return compiled.add(blocks, factors)
+    terms = (b if c == 1 else c * b for c, b in zip(factors, blocks, strict=True))
+    return sum(terms, next(terms))
 
 
 def stack_rows(blocks: list[Matrix]) -> Matrix:
-    return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
+    """Stack CSR blocks, on threads if they are large."""
+    if len(blocks) == 1:
+        return blocks[0]
+    rows, ends = (
+        np.cumsum([0, *sizes]).tolist() for sizes in zip(*((b.shape[0], b.nnz) for b in blocks))
+    )
+    if not 2**20 < ends[-1] < 2**31:
+        return sparse.vstack(blocks, format="csr")
+    values, columns = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
+    starts = np.zeros(rows[-1] + 1, np.int32)
+
+    def put(i: int) -> None:
+        block, entries = blocks[i], slice(ends[i], ends[i + 1])
+        values[entries], columns[entries] = block.data, block.indices
+        starts[rows[i] + 1 : rows[i + 1] + 1] = block.indptr[1:] + ends[i]
+
+    thread_map(put, range(len(blocks)), rows[-1])
+    return sparse.csr_array((values, columns, starts), shape=(rows[-1], blocks[0].shape[1]))
 
 
 def hadamard(a: Matrix, b: Matrix) -> Matrix:
@@ -145,7 +196,11 @@ def inner(a: Matrix, b: Matrix) -> float:
     if is_dense(a) and is_dense(b):
         return float(np.einsum("ij,ij->", a, b))
     rows, is_csr = a.shape[0], all(not is_dense(m) and m.format == "csr" for m in (a, b))
-    if a is b or not is_csr or rows < 2 * BLOCK_ROWS:
+    if a is b:
+        return float(a.data @ a.data)
+    if compiled.serves(a, b):
+        return float(row_inner(a, b).sum())
+    if not is_csr or rows < 2 * BLOCK_ROWS:
         return float(hadamard(a, b).data.sum())
     return float(sum_blocks(lambda s: hadamard(row_block(a, s), row_block(b, s)).data.sum(), rows))
 
@@ -154,6 +209,8 @@ def row_inner(a: Matrix, b: Matrix) -> Array:
     """Return the diagonal of a b'."""
     if is_dense(a) and is_dense(b):
         return np.einsum("ij,ij->i", a, b)
+    if compiled.serves(a, b):
+        return compiled.row_inner(a, b)
     return hadamard(a, b) @ np.ones(a.shape[1])
 
 
@@ -163,7 +220,7 @@ def column_inner(a: Matrix, b: Matrix) -> Array:
 
 
 def row_sums(matrix: Matrix) -> Array:
-    return matrix @ np.ones(matrix.shape[1])
+    return lag(matrix, np.ones(matrix.shape[1]))
 
 
 def remembered(function: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:
@@ -200,74 +257,10 @@ def spaced_rows(n: int, count: int = 128) -> Array:
     return np.unique(np.linspace(0, n - 1, count).astype(int))
 
 
-def product(a: Matrix, b: Matrix) -> Matrix:
-    """Multiply two weights matrices, after checking that the result can fit."""
-    require_product(a, b)
-    return a @ b
-
-
-def require_product(a: Matrix, b: Matrix) -> None:
-    rows, columns = a.shape[0], b.shape[1]
-    if is_dense(a) or is_dense(b):
-        size, widest = 8.0 * rows * columns, columns
-    else:
-        # Each inner index contributes a full block: a hub shows as one huge block.
-        counts = np.diff(b.indptr)
-        blocks = np.bincount(a.indices, minlength=a.shape[1]) * counts.astype(float)
-        size, widest = 12 * blocks.sum(), int(counts.max())
-        if size > ALWAYS_FITS:
-            sample = spaced_rows(rows)
-            size = 12 * max((a[sample] @ b).nnz * rows / len(sample), blocks.max())
-    require_memory(
-        3 * size,  # the product, and two of its size while the moments' covariance is formed
-        f"A product of weights matrices (the fullest row has {widest:,} neighbours)",
-        "Cap the number of neighbours, since a hub fills such products in. Absorb any large blocks "
-        "as fixed effects, or use GM_Lag_HigherOrder, which needs no such product.",
-    )
-
-
-def select(matrix: Matrix, units: Array) -> Matrix:
-    """Return the rows and columns ``units``, in that order."""
-    if is_dense(matrix):
-        return matrix[np.ix_(units, units)]
-    picked = matrix[units]
-    if len(units) < matrix.shape[0]:
-        picked = picked[:, units]
-    else:
-        place = np.empty(len(units), picked.indices.dtype)
-        place[units] = np.arange(len(units))
-        picked = sparse.csr_array(
-            (picked.data, place[picked.indices], picked.indptr), shape=matrix.shape
-        )
-    picked.sort_indices()
-    return picked
-
-
-def locality_order(matrices: Sequence[Matrix]) -> Array | None:
-    """Return an order that puts neighbours close in memory, or None if none is needed."""
-    first = matrices[0]
-    n = first.shape[0]
-    if n < REORDER_FROM or any(is_dense(matrix) for matrix in matrices):
-        return None
-    sample = spaced_rows(n, 1024)
-    picked = first[sample]
-    if picked.nnz and np.abs(picked.indices - sample[entry_rows(picked)]).mean() < n / 50:
-        return None
-    # One breadth-first sweep orders a connected map as well as Cuthill-McKee, in half the time.
-    # Following links one way usually reaches enough of it, and needs no transpose.
-    for directed in (True, False):
-        order = breadth_first_order(first, n // 2, directed=directed, return_predecessors=False)
-        if len(order) >= 0.99 * n:
-            is_left = np.ones(n, bool)
-            is_left[order] = False
-            return np.concatenate((order, np.flatnonzero(is_left)))
-    return reverse_cuthill_mckee(first, symmetric_mode=False)
-
-
 def threaded_product(matrix: Matrix, values: Matrix) -> Matrix:
     """Return ``matrix @ values`` for a CSR matrix, by blocks of rows on threads."""
     n = matrix.shape[0]
-    if is_dense(matrix) or matrix.nnz < 2**18:
+    if is_dense(matrix) or matrix.format != "csr" or matrix.nnz < 2**18:
         return matrix @ values
     if not is_dense(values):
         # Halves of equal work, since a few rows may hold most of the entries.
@@ -276,31 +269,5 @@ def threaded_product(matrix: Matrix, values: Matrix) -> Matrix:
         return sparse.vstack(thread_map(lambda h: h @ values, halves, matrix.nnz), format="csr")
     values, result = np.ascontiguousarray(values), np.empty((n, *values.shape[1:]))
 
-    def part(rows: slice) -> None:
-        result[rows] = row_block(matrix, rows) @ values
-
-    over_blocks(part, n, 2 * BLOCK_ROWS)
+    over_blocks(lambda rows: times(matrix, rows, values, result[rows]), n, 2 * BLOCK_ROWS)
     return result
-
-
-def narrow_product(block: Matrix, matrix: Matrix) -> Matrix:
-    """Multiply a few rows by a matrix, using only the rows and columns of it that they reach.
-
-    scipy's product sets up work arrays as long as the matrix is wide, on every call.
-    """
-    if is_dense(block) or is_dense(matrix) or 8 * block.shape[0] > matrix.shape[1] or not block.nnz:
-        return block @ matrix
-    first, last = int(block.indices.min()), int(block.indices.max()) + 1
-    right = row_block(matrix, slice(first, last))
-    if 4 * (last - first) > matrix.shape[0] or not right.nnz:
-        return block @ matrix
-    start, stop = int(right.indices.min()), int(right.indices.max()) + 1
-    left = sparse.csr_array(
-        (block.data, block.indices - first, block.indptr), (block.shape[0], last - first)
-    )
-    result = left @ sparse.csr_array(
-        (right.data, right.indices - start, right.indptr), (last - first, stop - start)
-    )
-    return sparse.csr_array(
-        (result.data, result.indices + start, result.indptr), (block.shape[0], matrix.shape[1])
-    )

@@ -6,7 +6,8 @@ is finished while it is in cache, and the blocks run on threads.
 
 import numpy as np
 
-from .matrices import BLOCK_ROWS, Array, Matrix, row_block, row_slices
+from . import compiled
+from .matrices import BLOCK_ROWS, Array, Matrix, row_slices, times
 from .resources import thread_map
 
 _SAMPLE = 20_000  # rows, whose part of the matrix shows its spectrum
@@ -39,7 +40,8 @@ class Momentum:
         spread = np.sqrt(middle**2 - 4 * pushes[..., None])
         rates = np.maximum(abs(middle + spread), abs(middle - spread)).max(axis=2) / 2
         best = np.unravel_index(rates.argmin(), rates.shape)
-        self._step, self._push, self._rate = steps[best], pushes[best], max(rates[best], 0.05)
+        self._step, self._push = steps[best].item(), pushes[best].item()
+        self._rate = max(rates[best], 0.05)
 
     def solve(self, target: Array, tolerance: float) -> Array | None:
         """Return the solution to this relative residual in each column, or None if it is slow."""
@@ -47,36 +49,41 @@ class Momentum:
             return None
         n, width = target.shape
         size = max(4 * BLOCK_ROWS // width, BLOCK_ROWS // 2)
-        blocks = [(rows, row_block(self._matrix, rows)) for rows in row_slices(n, size)]
+        blocks = row_slices(n, size)
         now, other = np.empty(target.shape), np.empty(target.shape)
 
-        def fit(block: tuple[slice, Matrix]) -> Array:
-            own = target[block[0]]
-            image = own - block[1] @ target
+        def fit(rows: slice) -> Array:
+            own, image = target[rows], other[rows]
+            np.subtract(own, times(self._matrix, rows, target, image), out=image)
             return np.array([_squares(own, own), _squares(own, image), _squares(image, image)])
 
         # The best multiple of the target is the answer itself for an eigenvector, such as ones.
         sizes, crossed, squares = np.sum(thread_map(fit, blocks, n), axis=0)
-        np.multiply(target, crossed / np.where(squares > 0, squares, 1), out=now)
+        multiple = crossed / np.where(squares > 0, squares, 1)
         sizes, count, due = np.where(sizes > 0, sizes, 1), 0, 0
+        is_compiled = target.dtype == float and compiled.serves(self._matrix)
 
-        def advance(block: tuple[slice, Matrix]) -> Array | float:
-            rows, part = block
-            residual, own, following = part @ now, now[rows], other[rows]
-            residual += target[rows]
-            residual -= own
-            length = _squares(residual, residual) if count == due else 0.0
-            if count:
+        def begin(rows: slice) -> Array:
+            residual = target[rows] - other[rows] * multiple
+            np.add(np.multiply(target[rows], multiple, out=now[rows]), residual, out=other[rows])
+            return _squares(residual, residual)
+
+        def advance(rows: slice) -> Array | float:
+            residual, own, following = times(self._matrix, rows, now), now[rows], other[rows]
+            if is_compiled:
+                compiled.advance(residual, target[rows], own, following, self._step, self._push)
+            else:
+                residual += target[rows]
+                residual -= own
                 following -= own
                 following *= -self._push
-                residual *= self._step
-                following += residual
-            np.add(following if count else residual, own, out=following)
-            return length
+                following += self._step * residual
+                following += own
+            return _squares(residual, residual) if count == due else 0.0
 
         most = 10 + 2 * np.log(tolerance) / np.log(self._rate)
         while count < most:
-            lengths = thread_map(advance, blocks, n)
+            lengths = thread_map(advance if count else begin, blocks, n)
             if count == due:
                 error = np.sqrt(np.max(sum(lengths) / sizes))
                 if error <= tolerance:

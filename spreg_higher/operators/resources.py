@@ -1,12 +1,12 @@
 """Memory checks and threads."""
 
 import traceback
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, cached_property
 from pathlib import Path, PurePosixPath
-from threading import Lock, current_thread
+from threading import Lock, Semaphore, Thread, local
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -134,17 +134,66 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
+_team = local()  # ``spare`` counts the threads that the work in hand may still start
+
+
 def thread_map(
     function: Callable[[_Item], _Result], items: Iterable[_Item], rows: int
 ) -> list[_Result]:
-    """Map over threads when the arrays have enough ``rows`` to repay starting them."""
+    """Map over threads when the arrays have enough ``rows`` to repay starting them.
+
+    The caller works too. A map inside another takes on the threads that the outer one has finished
+    with, so no core waits for the last of a few uneven items.
+    """
     items = list(items)
-    is_nested = current_thread().name.startswith(__name__)
-    if rows < 20_000 or len(items) < 2 or is_nested or _threads() < 2:
+    if rows < 20_000 or len(items) < 2 or _threads() < 2:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(_threads(), __name__) as pool:
+    return _Map(function, items).run()
+
+
+class _Map:
+    def __init__(self, function: Callable[[Any], Any], items: list[Any]) -> None:
+        self._function, self._waiting = function, deque(enumerate(items))
+        self._results: list[Any] = [None] * len(items)
+        self._errors: list[BaseException] = []
+        self._helpers: list[Thread] = []
+        self._spare = getattr(_team, "spare", None) or Semaphore(_threads() - 1)
+
+    def run(self) -> list[Any]:
+        self._work(is_caller=True)
+        for helper in self._helpers:
+            helper.join()
+        self._spare.acquire()  # the caller lent its own place while it waited
+        if self._errors:
+            del self._results[:], self._errors[1:]
+            raise self._errors.pop()
+        return self._results
+
+    def _work(self, is_caller: bool = False) -> None:
+        outer, _team.spare = getattr(_team, "spare", None), self._spare
         try:
-            results = pool.map(function, items)
-        except RuntimeError as error:  # under a cap, a thread's stack is what fails to fit
-            raise MemoryError(str(error)) from error
-        return list(results)
+            while True:
+                if is_caller:
+                    self._recruit()
+                try:
+                    place, item = self._waiting.popleft()
+                except IndexError:
+                    break
+                self._results[place] = self._function(item)
+        except BaseException as error:  # noqa: BLE001  (``run`` raises it)
+            self._waiting.clear()
+            self._errors.append(error)
+        _team.spare = outer
+        self._spare.release()
+
+    def _recruit(self) -> None:
+        for _ in range(len(self._waiting) - 1):
+            if not self._spare.acquire(blocking=False):
+                return
+            helper = Thread(target=self._work)
+            try:
+                helper.start()
+            except RuntimeError:  # under a cap its stack may not fit; the others do its share
+                self._spare.release()
+                return
+            self._helpers.append(helper)

@@ -12,7 +12,7 @@ coefficients are near the edge of stability.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import islice
 from typing import Protocol
 
@@ -21,7 +21,16 @@ from scipy import sparse
 
 from ..progress import step
 from .filter import MOMENTUM_FROM, Filter
-from .matrices import Array, Matrix, dense, is_dense, spaced_rows, threaded_product, transpose
+from .matrices import (
+    BLOCK_ROWS,
+    Array,
+    Matrix,
+    dense,
+    is_dense,
+    spaced_rows,
+    threaded_product,
+)
+from .products import narrow_product, polynomial_product, product_slices
 from .resources import thread_map
 
 EXACT_UP_TO = 2000
@@ -76,17 +85,23 @@ def probe_count(n: int, rows: int = 0) -> int:
     return n if n <= 32 or n * rows <= 2**20 else max(32, 2**19 // rows)
 
 
-def inverse_traces(spatial: Filter, statistic: Statistic, tolerance: float | None) -> Traces:
+def inverse_traces(
+    spatial: Filter,
+    statistic: Statistic,
+    tolerance: float | None,
+    exact: Callable[["Polynomial"], Array] | None = None,
+) -> Traces:
     """Evaluate a statistic of the inverse of ``spatial``: exactly if small, else by probes.
 
     ``tolerance`` is the ``Traces.error`` to aim for. None asks for plain probes, which serve
-    quantities that need relative accuracy only, such as variances and derivatives.
+    quantities that need relative accuracy only, such as variances and derivatives. ``exact``
+    is a faster way to the statistic of a polynomial than passing it the identity.
     """
     step("traces")
     n = spatial.spread.shape[0]
     if n <= EXACT_UP_TO or is_dense(spatial.spread):
-        exact = Filter([dense(spatial.spread)], [1.0], direct=True)
-        return Traces(_total(statistic(block, exact.solve) for block in sign_probes(n, n)))
+        whole = Filter([dense(spatial.spread)], [1.0], direct=True)
+        return Traces(_total(statistic(block, whole.solve) for block in sign_probes(n, n)))
     # Even if all of a solve's error fell on the trace, it would stay below the probes' own.
     solve = spatial.rough(min(tolerance / n**0.5, 1e-5) if tolerance else 1e-4).solve
     if tolerance is None:
@@ -98,7 +113,7 @@ def inverse_traces(spatial: Filter, statistic: Statistic, tolerance: float | Non
     def remainder(block: Array) -> Array:
         return statistic(block, solve) - statistic(block, polynomial)
 
-    value = polynomial.exact(statistic)
+    value = polynomial.exact(statistic) if exact is None else exact(polynomial)
     blocks, together = sign_probes(n, count), 1 if n >= MOMENTUM_FROM else 2
     # A large solve has threads of its own; smaller ones go two at a time.
     while some := list(islice(blocks, together)):
@@ -110,29 +125,39 @@ def _total(parts: Iterable[Array]) -> Array:
     return reduce(np.add, parts)
 
 
-class _Polynomial:
-    """A polynomial in a sparse matrix, standing in for the inverse."""
+class Polynomial:
+    """A polynomial in a filter's sparse ``spread``, standing in for the filter's inverse."""
 
-    def __init__(self, spread: Matrix, coefficients: Array, fill: float) -> None:
-        self._spread, self._coefficients, self._fill = spread, coefficients, fill
-
-    @cached_property
-    def _transposed(self) -> Matrix:
-        return transpose(self._spread)
+    def __init__(self, spatial: Filter, coefficients: Array, fill: float) -> None:
+        self._spatial, self._coefficients, self._fill = spatial, coefficients, fill
+        self._n = spatial.spread.shape[0]
 
     def __call__(self, values: Matrix, transposed: bool = False) -> Matrix:
-        # A sparse block is multiplied as rows, which visits only the rows that it reaches.
-        is_block = not is_dense(values)
-        spread = self._transposed if transposed != is_block else self._spread
-        values = values.T.tocsr() if is_block else values
-        total = self._coefficients[-1] * values
+        if not is_dense(values):  # as rows, a sparse block visits only the rows that it reaches
+            return self.after(values.T.tocsr(), not transposed).T
+        spread, total = self._spatial.oriented(transposed), self._coefficients[-1] * values
         for coefficient in self._coefficients[-2::-1]:
-            total = total @ spread if is_block else threaded_product(spread, total)
+            total = threaded_product(spread, total)
             total += coefficient * values
-        return total.T if is_block else total
+        return total
+
+    def after(self, block: Matrix, transposed: bool = False) -> Matrix:
+        """Return some sparse rows times the polynomial, or times its transpose."""
+        return polynomial_product(block, self._spatial.oriented(transposed), self._coefficients)
+
+    def rows(self, rows: slice, transposed: bool = False) -> Matrix:
+        """Return some of its rows, or some of its columns as rows."""
+        eye = sparse.eye_array(rows.stop - rows.start, self._n, k=rows.start, format="csr")
+        return self.after(eye, transposed)
+
+    def over_rows(self, function: Callable[[slice], Array]) -> list[Array]:
+        """Call a function on each block of rows, of a size at which ``rows`` stays small."""
+        self._spatial.oriented(True)  # or each thread would build its own
+        height = int(np.clip(_SPARSE_BLOCK / 8 / self._fill, 1, min(BLOCK_ROWS, self._n / 2)))
+        return thread_map(function, product_slices(self._spatial.spread, height), self._n)
 
     def exact(self, statistic: Statistic) -> Array:
-        n = self._spread.shape[0]
+        n = self._n
         width = min(max(int(_SPARSE_BLOCK / self._fill), n // 64, 1), (n + 1) // 2)
 
         def part(starts: range) -> Array:
@@ -140,10 +165,11 @@ class _Polynomial:
             return _total(statistic(block, self) for block in columns)
 
         starts = range(0, n, width)
+        self._spatial.oriented(True)
         return _total(thread_map(part, [starts[::2], starts[1::2]], n))
 
 
-def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[_Polynomial, int, float]:
+def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[Polynomial, int, float]:
     """Choose the degree and the number of probes that reach ``tolerance`` most cheaply."""
     spread = spatial.spread
     n = spread.shape[0]
@@ -159,7 +185,7 @@ def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[_Polynomial,
     target = (target @ whiten).ravel()
     most = min(max(64, 2**26 // n), n - 1)
     reach, columns = spread[spaced_rows(n)], []
-    plans: list[tuple[tuple[float, float], _Polynomial, int, float]] = []
+    plans: list[tuple[tuple[float, float], Polynomial, int, float]] = []
     for _ in range(_MAX_DEGREE + 1):
         fill = max(reach.nnz / reach.shape[0], 1)
         if plans and fill * n > _MAX_SPARSE_WORK:
@@ -179,8 +205,8 @@ def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[_Polynomial,
         error = float(np.sqrt(share / count))
         # One probe costs about as much as two entries a row of the exact sparse part.
         rank = (max(error, tolerance), 2 * count + fill)
-        plans.append((rank, _Polynomial(spread, coefficients, fill), count, error))
+        plans.append((rank, Polynomial(spatial, coefficients, fill), count, error))
         if count == _FEWEST:
             break
-        reach, power = reach @ spread, threaded_product(spread, power)
+        reach, power = narrow_product(reach, spread), threaded_product(spread, power)
     return min(plans, key=lambda plan: plan[0])[1:]

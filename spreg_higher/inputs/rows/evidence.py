@@ -5,15 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from scipy import sparse
 
-from ...operators.matrices import (
-    Array,
-    Matrix,
-    count_nonzero,
-    inner,
-    row_standardise,
-    row_sums,
-    select,
-)
+from ...operators.matrices import Array, Matrix, count_nonzero, inner, row_standardise, row_sums
+from ...operators.ordering import select
 
 
 def _similarities(reference: Matrix, matrices: Iterable[Matrix]) -> Array:

@@ -1,0 +1,99 @@
+"""Products of one weights matrix with another, a block of rows at a time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from . import compiled
+from .matrices import (
+    BLOCK_ROWS,
+    Array,
+    Matrix,
+    is_dense,
+    over_blocks,
+    row_block,
+    row_slices,
+    spaced_rows,
+    stack_rows,
+)
+from .resources import ALWAYS_FITS, require_memory
+
+
+def product_slices(matrix: Matrix, size: int = 2 * BLOCK_ROWS) -> list[slice]:
+    """Cut rows into blocks that are to be multiplied by this matrix.
+
+    scipy may spend time in proportion to all the rows on each block, so it gets only a few.
+    """
+    n = matrix.shape[0]
+    return row_slices(n, size if compiled.serves(matrix) else max(size, n // 64))
+
+
+def product(a: Matrix, b: Matrix) -> Matrix:
+    """Multiply two weights matrices, after checking that the result can fit."""
+    require_product(a, b)
+    if not compiled.serves(a, b):
+        return a @ b
+    return stack_rows(
+        over_blocks(lambda s: narrow_product(row_block(a, s), b), a.shape[0], 2 * BLOCK_ROWS)
+    )
+
+
+def require_product(a: Matrix, b: Matrix, uses: Array | None = None) -> None:
+    """Refuse a product that cannot fit. ``uses`` counts the entries in each column of a."""
+    rows, columns = a.shape[0], b.shape[1]
+    if is_dense(a) or is_dense(b):
+        size, widest = 8.0 * rows * columns, columns
+    else:
+        # Each inner index contributes a full block: a hub shows as one huge block.
+        counts = np.diff(b.indptr)
+        blocks = counts * (
+            np.bincount(a.indices, minlength=len(counts)) if uses is None else uses.astype(np.int64)
+        )
+        size, widest = 12.0 * blocks.sum(dtype=float), int(counts.max())
+        if size > ALWAYS_FITS:
+            sample = spaced_rows(rows)
+            size = 12.0 * max(narrow_product(a[sample], b).nnz * rows / len(sample), blocks.max())
+    require_memory(
+        3 * size,  # the product, and two of its size while the moments' covariance is formed
+        f"A product of weights matrices (the fullest row has {widest:,} neighbours)",
+        "Cap the number of neighbours, since a hub fills such products in. Absorb any large blocks "
+        "as fixed effects, or use GM_Lag_HigherOrder, which needs no such product.",
+    )
+
+
+def narrow_product(block: Matrix, matrix: Matrix) -> Matrix:
+    """Multiply a few rows by a matrix, using only the rows and columns of it that they reach.
+
+    scipy's product sets up work arrays as long as the matrix is wide, on every call.
+    """
+    if compiled.serves(block, matrix):
+        return compiled.polynomial(block, matrix, (0, 1))
+    if is_dense(block) or is_dense(matrix) or 8 * block.shape[0] > matrix.shape[1] or not block.nnz:
+        return block @ matrix
+    first, last = int(block.indices.min()), int(block.indices.max()) + 1
+    right = row_block(matrix, slice(first, last))
+    if 4 * (last - first) > matrix.shape[0] or not right.nnz:
+        return block @ matrix
+    start, stop = int(right.indices.min()), int(right.indices.max()) + 1
+    left = sparse.csr_array(
+        (block.data, block.indices - first, block.indptr), (block.shape[0], last - first)
+    )
+    result = left @ sparse.csr_array(
+        (right.data, right.indices - start, right.indptr), (last - first, stop - start)
+    )
+    return sparse.csr_array(
+        (result.data, result.indices + start, result.indptr), (block.shape[0], matrix.shape[1])
+    )
+
+
+def polynomial_product(
+    block: Matrix, matrix: Matrix, coefficients: Sequence[float] | Array
+) -> Matrix:
+    """Multiply a few sparse rows by the sum of the coefficients times the powers 0, 1, ..."""
+    if len(coefficients) > 1 and compiled.serves(block, matrix):
+        return compiled.polynomial(block, matrix, coefficients)
+    total = coefficients[-1] * block
+    for coefficient in coefficients[-2::-1]:
+        total = narrow_product(total, matrix) + coefficient * block
+    return total
