@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import threading
 import time
 
 import dense
@@ -154,7 +153,14 @@ def test_maps_inside_maps_keep_their_order_and_their_limit(monkeypatch):
 @pytest.mark.parametrize("failing", [0, 1, 7])
 def test_an_error_on_a_thread_reaches_the_caller(failing, monkeypatch):
     monkeypatch.setattr(resources, "_threads", lambda: 3)
-    before = threading.active_count()
+    busy = set()
+
+    def work(i):
+        busy.add(i)
+        time.sleep(0.002 * (i + 1))
+        busy.remove(i)
+        return 1 / (i - failing)
+
     with pytest.raises(ZeroDivisionError):
-        resources.thread_map(lambda i: time.sleep(0.002) or 1 / (i - failing), range(8), 10**6)
-    assert threading.active_count() == before
+        resources.thread_map(work, range(8), 10**6)
+    assert not busy

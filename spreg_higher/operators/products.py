@@ -20,7 +20,7 @@ from .matrices import (
 from .resources import ALWAYS_FITS, require_memory
 
 
-def product_slices(matrix: Matrix, size: int = 2 * BLOCK_ROWS) -> list[slice]:
+def product_slices(matrix: Matrix, size: int = BLOCK_ROWS) -> list[slice]:
     """Cut rows into blocks that are to be multiplied by this matrix.
 
     scipy may spend time in proportion to all the rows on each block, so it gets only a few.

@@ -1,12 +1,14 @@
 """Memory checks and threads."""
 
+import os
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path, PurePosixPath
-from threading import Lock, Semaphore, Thread, local
+from threading import Lock, Semaphore, local
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -151,23 +153,39 @@ def thread_map(
     return _Map(function, items).run()
 
 
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Return this process's idle threads; a forked child inherits none of its parent's."""
+    return ThreadPoolExecutor(4 * _threads(), "spreg_higher")
+
+
 class _Map:
+    """The caller waits only for helpers that have begun: on a busy machine they may wake late."""
+
     def __init__(self, function: Callable[[Any], Any], items: list[Any]) -> None:
-        self._function, self._waiting = function, deque(enumerate(items))
-        self._results: list[Any] = [None] * len(items)
+        self._waiting = deque((i, partial(function, item)) for i, item in enumerate(items))
+        self._results: dict[int, Any] = {}
         self._errors: list[BaseException] = []
-        self._helpers: list[Thread] = []
+        self._at_work: list[Lock] = []
         self._spare = getattr(_team, "spare", None) or Semaphore(_threads() - 1)
 
     def run(self) -> list[Any]:
         self._work(is_caller=True)
-        for helper in self._helpers:
-            helper.join()
+        for lock in self._at_work:
+            with lock:
+                pass
         self._spare.acquire()  # the caller lent its own place while it waited
         if self._errors:
-            del self._results[:], self._errors[1:]
+            self._results.clear()
+            del self._errors[1:]
             raise self._errors.pop()
-        return self._results
+        return [self._results.pop(i) for i in range(len(self._results))]
+
+    def _help(self) -> None:
+        lock = Lock()
+        with lock:
+            self._at_work.append(lock)
+            self._work()
 
     def _work(self, is_caller: bool = False) -> None:
         outer, _team.spare = getattr(_team, "spare", None), self._spare
@@ -176,10 +194,10 @@ class _Map:
                 if is_caller:
                     self._recruit()
                 try:
-                    place, item = self._waiting.popleft()
+                    place, task = self._waiting.popleft()
                 except IndexError:
                     break
-                self._results[place] = self._function(item)
+                self._results[place] = task()
         except BaseException as error:  # noqa: BLE001  (``run`` raises it)
             self._waiting.clear()
             self._errors.append(error)
@@ -190,10 +208,7 @@ class _Map:
         for _ in range(len(self._waiting) - 1):
             if not self._spare.acquire(blocking=False):
                 return
-            helper = Thread(target=self._work)
             try:
-                helper.start()
-            except RuntimeError:  # under a cap its stack may not fit; the others do its share
-                self._spare.release()
+                _pool(os.getpid()).submit(self._help)
+            except RuntimeError:  # under a cap a new stack may not fit; the others do its share
                 return
-            self._helpers.append(helper)
