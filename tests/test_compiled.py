@@ -78,6 +78,8 @@ def test_sums_and_inner_products(three):
     equal(upper, np.triu(expected, 6))
     equal(diagonal, expected.diagonal(5))
     equal(compiled.row_inner(*blocks[:2]), (full[0] * full[1]).sum(axis=1))
+    expected = np.diag(full[0] @ three[2].toarray() @ full[1].T)
+    equal(compiled.row_inner_through(blocks[0], three[2], blocks[1]), expected)
     expected = np.einsum("aij,bij,i,j->ab", full, full, sizes[5:200], sizes)
     equal(compiled.overlaps(blocks, sizes[5:200], sizes), expected)
 
@@ -103,6 +105,7 @@ def test_shapes_are_checked_since_the_kernels_check_nothing():
         lambda: compiled.polynomial(matrix, short, (0, 1)),
         lambda: compiled.add([matrix, short], (1, 1)),
         lambda: compiled.row_inner(matrix, short),
+        lambda: compiled.row_inner_through(matrix, short, matrix),
         lambda: compiled.overlaps([matrix], np.ones(N), np.ones(N - 1)),
     ):
         with pytest.raises(ValueError, match="shapes do not match"):

@@ -22,7 +22,7 @@ from ..operators.stability import EDGE, Stability
 from ..progress import step
 from .confusion import allow_for_confusion, refuse_exchangeable
 from .innovations import corrected
-from .multipliers import Multipliers, dense_forms, is_small
+from .multipliers import APART_FROM, Multipliers, dense_forms, is_small
 from .records import Fit, Problem, rank_notes
 
 _SETTLED = 0.1  # the best moments are rebuilt while their step moves rho and lambda by more
@@ -251,7 +251,7 @@ class _Model:
 
     def _filters(self, start: Array) -> list[Filter]:
         """Return S and B. Their inverses must exist, even from a wild start."""
-        tolerance = 1e-7 if self.problem.error else 1e-12
+        tolerance = 1e-7 if self.problem.error or len(self.columns) >= APART_FROM else 1e-12
         parts = (slice(0, self._lam.start), self._lam)
         filters = []
         for process, part in zip(self.space.processes, parts):

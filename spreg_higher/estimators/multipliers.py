@@ -146,21 +146,23 @@ def _diagonals(spatial: Filter, tolerance: float) -> Traces:
 
     def exact(inverse: Polynomial) -> Array:
         def part(rows: slice) -> Array:
-            columns = inverse.rows(rows, transposed=True)
-            return np.column_stack(
-                [row_inner(row_block(m, rows), columns) for m in spatial.matrices]
-            )
+            return inverse.diagonals(rows, [row_block(m, rows) for m in spatial.matrices]).T
 
         return np.vstack(inverse.over_rows(part))
 
-    return inverse_traces(spatial, statistic, tolerance, exact)
+    return inverse_traces(spatial, statistic, tolerance, exact, _probe_cost(spatial))
+
+
+def _probe_cost(spatial: Filter) -> float:
+    """Probes cost more once they outgrow the cache, which the exact part's blocks never do."""
+    return 8 if spatial.spread.shape[0] >= APART_FROM else 2
 
 
 def _diagonals_and_traces(spatial: Filter, variances: Array | None) -> tuple[Traces, Array, Array]:
     """With one filter, a single pass also gives tr(A_r V A_s V) for A = (G + G') / 2.
 
-    Those are variances, and need only a relative accuracy of about 1e-4. With very many rows that
-    takes so much less than the diagonals do that each gets a pass of its own.
+    Those are variances, and need only a relative accuracy of about a thousandth. With very many
+    rows that takes so much less than the diagonals do that each gets a pass of its own.
     """
     matrices = spatial.matrices
     transposed = [transpose(matrix) for matrix in matrices]
@@ -200,9 +202,8 @@ def _diagonals_and_traces(spatial: Filter, variances: Array | None) -> tuple[Tra
         return np.concatenate((*diagonals, products))
 
     is_apart = n >= APART_FROM
-    result = inverse_traces(
-        spatial, statistic, 1e-4 * n**0.5 if is_apart else TRACE_TOLERANCE, exact
-    )
+    tolerance = 2e-4 * n**0.5 if is_apart else TRACE_TOLERANCE
+    result = inverse_traces(spatial, statistic, tolerance, exact, _probe_cost(spatial))
     products = np.zeros((count, count))
     for (r, s), value in zip(pairs, result.value[count * n :]):
         products[r, s] = products[s, r] = value

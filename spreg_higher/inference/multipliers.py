@@ -106,8 +106,7 @@ class Multiplier:
                     for index in others:
                         own = narrow_product(own, backs[index])
                     columns.append(own)
-                block = inverse.rows(rows)
-                return np.array([row_inner(block, column) for column in columns])
+                return inverse.diagonals(rows, columns, transposed=True)
 
             diagonals = np.hstack(inverse.over_rows(part))
             return diagonals if by_unit else diagonals.sum(axis=1, keepdims=True)

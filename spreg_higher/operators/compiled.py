@@ -168,6 +168,13 @@ def row_inner(a: Any, b: Any) -> Array:
     return result
 
 
+def row_inner_through(left: Any, matrix: Any, right: Any) -> Array:
+    _require((*left.shape, right.shape[1]) == (right.shape[0], *matrix.shape))
+    result, parts = np.empty(left.shape[0]), (*_parts(left), *_parts(matrix), *_parts(right))
+    _load().row_inner_through(*parts, np.zeros(right.shape[1]), result)
+    return result
+
+
 def overlaps(blocks: Sequence[Any], own: Array, sizes: Array) -> Array:
     """Return own'(A o B)sizes for every pair of the blocks."""
     _require(all(block.shape == (len(own), len(sizes)) for block in blocks))

@@ -112,14 +112,15 @@ class Filter:
             return [(1.0, self.spread)]
         return list(zip(self.coefficients, self.matrices))
 
-    def solve(self, values: Array, transposed: bool = False) -> Array:
+    def solve(self, values: Array, transposed: bool = False, start: Array | None = None) -> Array:
+        """Return the inverse times ``values``. A guess at it, ``start``, may be overwritten."""
         if not self.matrices or not values.size:
             return values
         flat = by_unit(values, self.matrices[0].shape[0])
         many = is_dense(self.spread) and flat.shape[1] > len(flat) / 100
         solution = None
         if not (self._direct or many or len(flat) <= _FACTORISE_UP_TO):
-            solution = self._iterate(flat, transposed)
+            solution = self._iterate(flat, transposed, start)
         if solution is None:
             solution = self._substitute(flat, transposed)
         if not np.isfinite(solution).all():
@@ -143,12 +144,12 @@ class Filter:
             solution = self._factors.solve(flat, "T" if transposed else "N")
         return np.ascontiguousarray(solution)
 
-    def _iterate(self, flat: Array, transposed: bool) -> Array | None:
+    def _iterate(self, flat: Array, transposed: bool, start: Array | None) -> Array | None:
         """Solve for all columns as one system; each is scaled so that all are equally exact."""
         if len(flat) >= MOMENTUM_FROM and not is_dense(self.spread):
             if transposed not in self._momentum:
                 self._momentum[transposed] = Momentum(self.oriented(transposed))
-            solution = self._momentum[transposed].solve(np.ascontiguousarray(flat), self.tolerance)
+            solution = self._momentum[transposed].solve(flat, self.tolerance, start)
             if solution is not None:
                 return solution
         norms = column_norms(flat)

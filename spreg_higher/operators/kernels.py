@@ -188,6 +188,35 @@ def row_inner(
             work[left_columns[u(e)]] = 0.0
 
 
+@_kernel(*_MATRIX, *_MATRIX, *_MATRIX, float64[::1], float64[::1])
+def row_inner_through(
+    left_starts: Array,
+    left_columns: Array,
+    left_values: Array,
+    starts: Array,
+    columns: Array,
+    values: Array,
+    right_starts: Array,
+    right_columns: Array,
+    right_values: Array,
+    work: Array,
+    out: Array,
+) -> None:
+    """Set ``out`` to the diagonal of L M R', without forming L M. ``work`` is a row of zeros."""
+    for i in range(len(out)):
+        for e in range(right_starts[i], right_starts[i + 1]):
+            work[right_columns[u(e)]] += right_values[u(e)]
+        total = 0.0
+        for s in range(left_starts[i], left_starts[i + 1]):
+            k, part = left_columns[u(s)], 0.0
+            for e in range(starts[k], starts[k + u(1)]):
+                part += values[u(e)] * work[columns[u(e)]]
+            total += left_values[u(s)] * part
+        out[i] = total
+        for e in range(right_starts[i], right_starts[i + 1]):
+            work[right_columns[u(e)]] = 0.0
+
+
 @_kernel(*_MATRIX, _VALUES, _VALUES, uint32[::1], float64[:, ::1], float64[:, ::1], reorder=True)
 def overlaps(
     starts: Array,

@@ -43,18 +43,20 @@ class Momentum:
         self._step, self._push = steps[best].item(), pushes[best].item()
         self._rate = max(rates[best], 0.05)
 
-    def solve(self, target: Array, tolerance: float) -> Array | None:
+    def solve(self, target: Array, tolerance: float, start: Array | None = None) -> Array | None:
         """Return the solution to this relative residual in each column, or None if it is slow."""
         if self._rate > _SLOWEST:
             return None
         n, width = target.shape
         size = max(4 * BLOCK_ROWS // width, BLOCK_ROWS // 2)
         blocks = row_slices(n, size)
-        now, other = np.empty(target.shape), np.empty(target.shape)
+        target = np.ascontiguousarray(target)
+        guess = target if start is None else np.ascontiguousarray(start).reshape(n, width)
+        now, other = np.empty(target.shape) if start is None else guess, np.empty(target.shape)
 
         def fit(rows: slice) -> Array:
             own, image = target[rows], other[rows]
-            np.subtract(own, times(self._matrix, rows, target, image), out=image)
+            np.subtract(guess[rows], times(self._matrix, rows, guess, image), out=image)
             return np.array([_squares(own, own), _squares(own, image), _squares(image, image)])
 
         # The best multiple of the target is the answer itself for an eigenvector, such as ones.
@@ -65,7 +67,7 @@ class Momentum:
 
         def begin(rows: slice) -> Array:
             residual = target[rows] - other[rows] * multiple
-            np.add(np.multiply(target[rows], multiple, out=now[rows]), residual, out=other[rows])
+            np.add(np.multiply(guess[rows], multiple, out=now[rows]), residual, out=other[rows])
             return _squares(residual, residual)
 
         def advance(rows: slice) -> Array | float:

@@ -13,6 +13,7 @@ from .matrices import (
     is_dense,
     over_blocks,
     row_block,
+    row_inner,
     row_slices,
     spaced_rows,
     stack_rows,
@@ -97,3 +98,10 @@ def polynomial_product(
     for coefficient in coefficients[-2::-1]:
         total = narrow_product(total, matrix) + coefficient * block
     return total
+
+
+def row_inner_through(left: Matrix, matrix: Matrix, right: Matrix) -> Array:
+    """Return the diagonal of ``left @ matrix @ right.T``, for a few sparse rows on each side."""
+    if compiled.serves(left, matrix, right):
+        return compiled.row_inner_through(left, matrix, right)
+    return row_inner(narrow_product(left, matrix), right)

@@ -10,7 +10,8 @@ the inverse. It leaves far less to chance than the truncated power series does w
 coefficients are near the edge of stability.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import islice
@@ -27,10 +28,11 @@ from .matrices import (
     Matrix,
     dense,
     is_dense,
+    row_inner,
     spaced_rows,
     threaded_product,
 )
-from .products import narrow_product, polynomial_product, product_slices
+from .products import narrow_product, polynomial_product, product_slices, row_inner_through
 from .resources import thread_map
 
 EXACT_UP_TO = 2000
@@ -90,12 +92,14 @@ def inverse_traces(
     statistic: Statistic,
     tolerance: float | None,
     exact: Callable[["Polynomial"], Array] | None = None,
+    probe_cost: float = 2,
 ) -> Traces:
     """Evaluate a statistic of the inverse of ``spatial``: exactly if small, else by probes.
 
     ``tolerance`` is the ``Traces.error`` to aim for. None asks for plain probes, which serve
     quantities that need relative accuracy only, such as variances and derivatives. ``exact``
-    is a faster way to the statistic of a polynomial than passing it the identity.
+    is a faster way to the statistic of a polynomial than passing it the identity. One probe takes
+    as long as ``probe_cost`` entries a row of that exact part.
     """
     step("traces")
     n = spatial.spread.shape[0]
@@ -103,15 +107,29 @@ def inverse_traces(
         whole = Filter([dense(spatial.spread)], [1.0], direct=True)
         return Traces(_total(statistic(block, whole.solve) for block in sign_probes(n, n)))
     # Even if all of a solve's error fell on the trace, it would stay below the probes' own.
-    solve = spatial.rough(min(tolerance / n**0.5, 1e-5) if tolerance else 1e-4).solve
+    rough = spatial.rough(
+        min(tolerance / n**0.5, max(tolerance / 1000, 1e-5)) if tolerance else 1e-4
+    )
+    solve = rough.solve
     if tolerance is None:
         count = max(1, 2**20 // n)
         return Traces(_total(statistic(block, solve) for block in sign_probes(n, count)), count)
 
-    polynomial, count, error = _plan(spatial, solve, tolerance)
+    polynomial, count, error = _plan(spatial, solve, tolerance, probe_cost)
 
     def remainder(block: Array) -> Array:
-        return statistic(block, solve) - statistic(block, polynomial)
+        guesses: deque[Array] = deque()
+
+        def guess(values: Array, transposed: bool = False) -> Array:
+            guesses.append(polynomial(values, transposed))
+            return guesses[-1]
+
+        # The statistic asks for the same solves again, and each starts from its first answer.
+        def refine(values: Array, transposed: bool = False) -> Array:
+            return rough.solve(values, transposed, guesses.popleft())
+
+        known = statistic(block, guess)
+        return statistic(block, refine) - known
 
     value = polynomial.exact(statistic) if exact is None else exact(polynomial)
     blocks, together = sign_probes(n, count), 1 if n >= MOMENTUM_FROM else 2
@@ -147,8 +165,31 @@ class Polynomial:
 
     def rows(self, rows: slice, transposed: bool = False) -> Matrix:
         """Return some of its rows, or some of its columns as rows."""
-        eye = sparse.eye_array(rows.stop - rows.start, self._n, k=rows.start, format="csr")
-        return self.after(eye, transposed)
+        return self.after(self._eye(rows), transposed)
+
+    def _eye(self, rows: slice) -> Matrix:
+        units = np.arange(rows.start, rows.stop + 1, dtype=self._spatial.spread.indices.dtype)
+        entries = (np.ones(len(units) - 1), units[:-1], units - units[0])
+        return sparse.csr_array(entries, shape=(len(units) - 1, self._n))
+
+    def diagonals(self, rows: slice, blocks: Sequence[Matrix], transposed: bool = False) -> Array:
+        """Return, for these rows of each of some matrices, the diagonal of it times the polynomial.
+
+        Paths from a unit back to itself are followed from both ends, since high powers are full.
+        """
+        ahead, back = self._spatial.oriented(transposed), self._spatial.oriented(not transposed)
+        eye, degree = self._eye(rows), len(self._coefficients) - 1
+        split = min(degree, max(1, degree // 2))
+        low, high = np.split(self._coefficients, [split])
+        near = polynomial_product(eye, back, low if split else high)
+        result = np.array([row_inner(block, near) for block in blocks])
+        if split:
+            far = polynomial_product(eye, back, high)
+            for total, block in zip(result, blocks):
+                for _ in range(split - 1):
+                    block = narrow_product(block, ahead)
+                total += row_inner_through(block, ahead, far)
+        return result
 
     def over_rows(self, function: Callable[[slice], Array]) -> list[Array]:
         """Call a function on each block of rows, of a size at which ``rows`` stays small."""
@@ -169,7 +210,9 @@ class Polynomial:
         return _total(thread_map(part, [starts[::2], starts[1::2]], n))
 
 
-def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[Polynomial, int, float]:
+def _plan(
+    spatial: Filter, solve: Solve, tolerance: float, probe_cost: float
+) -> tuple[Polynomial, int, float]:
     """Choose the degree and the number of probes that reach ``tolerance`` most cheaply."""
     spread = spatial.spread
     n = spread.shape[0]
@@ -203,8 +246,7 @@ def _plan(spatial: Filter, solve: Solve, tolerance: float) -> tuple[Polynomial, 
         share = max(target @ target - crossed @ coefficients, 0)
         count = int(np.clip(np.ceil(share / tolerance**2), _FEWEST, most))
         error = float(np.sqrt(share / count))
-        # One probe costs about as much as two entries a row of the exact sparse part.
-        rank = (max(error, tolerance), 2 * count + fill)
+        rank = (max(error, tolerance), probe_cost * count + fill)
         plans.append((rank, Polynomial(spatial, coefficients, fill), count, error))
         if count == _FEWEST:
             break
