@@ -58,12 +58,14 @@ TABLES = {
         Row("SARAR(3,3), n = 1,000,000", "its sparse products", partial(c.unavoidable_products, MILLION), None, 4),
         Row("Impacts after that fit", "the fit", partial(c.after_sarar_3_3, MILLION, methodcaller("impacts")), None, 0.5),
         Row("`moran_test` after that fit", "the fit", partial(c.after_sarar_3_3, MILLION, moran_test), None, 0.5),
+        Row("SARAR(3,3) without numba, n = 1,000,000", "the fit with it", partial(c.without_numba, c.sarar_3_3, MILLION)),
         Row("SARAR(2,2) with 20,000 areas, 20 years and clusters, n = 1,000,000", "the fit without them", partial(c.absorbed_sarar, MILLION), None, 3, 4),
         Row("SARAR(2,2) with one dense matrix, n = 5,000", "", partial(c.dense, 5000), None, None, 3),
         Row("Error model, n = 1,000,000", TENTH, partial(c.growth, c.error, MILLION), None, 20),
         Row("Lag model, n = 1,000,000", TENTH, partial(c.growth, c.two_stage, MILLION), None, 20),
         Row("`GM_Lag_Best`, n = 1,000,000", TENTH, partial(c.growth, c.best, MILLION), None, 20, 4),
         Row("`GM_Lag_Best` at rho = 0.9, n = 1,000,000", "the fit at rho = 0.5", partial(c.best_near_the_edge, MILLION), None, 2.5, 4),
+        Row("`GM_Lag_Best` without numba, n = 1,000,000", "the fit with it", partial(c.without_numba, c.best, MILLION)),
         Row("`GM_Combo_Best`, SARAR(2,2), n = 1,000,000", TENTH, partial(c.growth, c.combo_best, MILLION), None, 20, 4),
         Row("Random effects, N = 100,000, T = 10", TENTH, partial(c.growth, c.panel, 10**5), None, 20, 2),
         Row("Random effects, N = 500, T = 2,000", "", partial(c.alone, c.panel, 500, 2000), None, None, 2),
@@ -125,7 +127,7 @@ def processor():
 
 
 def machine():
-    names = ("spreg", "pyfixest", "libpysal", "numpy", "scipy")
+    names = ("spreg", "pyfixest", "libpysal", "numpy", "scipy", "numba")
     return (
         f"They were measured on {psutil.cpu_count()} cores ({processor()}, {platform.system()}) "
         f"with {psutil.virtual_memory().total / 2**30:.0f} GiB of memory,\nunder Python "

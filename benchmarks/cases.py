@@ -7,6 +7,7 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import libpysal
 import numpy as np
@@ -17,7 +18,7 @@ from scipy.spatial import Delaunay, distance
 
 import spreg_higher as sh
 from spreg_higher import simulate, weights
-from spreg_higher.operators import matrices, ordering
+from spreg_higher.operators import compiled, matrices, ordering
 
 from .timing import added_bytes, fit, fits, once, seconds
 
@@ -119,7 +120,7 @@ def sarar_3_3(n):
 def after_sarar_3_3(n, question):
     """A model keeps its answers, so each run asks a fresh one."""
     model, times = _sarar_3_3(n), []
-    for _ in range(2):
+    for _ in range(4):
         fitted = []
         fitting = once(lambda: fitted.append(model()) or fitted[0].summary)  # noqa: B023
         times.append((once(partial(question, fitted.pop())), fitting))
@@ -154,7 +155,7 @@ def unavoidable_products(n):
             inner @ x  # the filter on y and the regressors
             inner.T.tocsr() @ inner  # M'M
 
-    return seconds(lambda: model().summary, products, budget=15)
+    return seconds(lambda: model().summary, products, budget=40)
 
 
 def error(n):
@@ -167,14 +168,18 @@ def two_stage(n):
     return fit(sh.GM_Lag_HigherOrder, *arrays(simulate.sarar(w, 0.4, beta=BETA)), w=w, w_lags=2)
 
 
-def best(n, rho=0.5):
-    w = knn(n)
-    return fit(sh.GM_Lag_Best, *arrays(simulate.sarar(w, rho, beta=BETA)), w)
+def _best(w, rho):
+    data = arrays(simulate.sarar(w, rho, beta=BETA))
+    return lambda: sh.GM_Lag_Best(*data, w).summary
+
+
+def best(n):
+    return seconds(_best(knn(n), 0.5))[0]
 
 
 def best_near_the_edge(n):
-    usual = best(n)
-    return [best(n, 0.9), usual]
+    w = knn(n)
+    return seconds(_best(w, 0.9), _best(w, 0.5), budget=30)
 
 
 def combo_best(n):
@@ -268,6 +273,12 @@ def impacts(n, model=sh.GM_Combo_HigherOrder):
     data = arrays(simulate.sarar(w, 0.4, 0.3, beta=BETA))
     fitted = [model(*data, w=w, w_lags=2) for _ in range(3)]  # a model keeps its impacts
     return [min(once(one.impacts) for one in fitted), fit(model, *data, w=w, w_lags=2)]
+
+
+def without_numba(case, n):
+    with mock.patch.object(compiled, "COMPILED_FROM", np.inf):
+        plain = case(n)
+    return [plain, case(n)]
 
 
 def growth(case, n, **options):

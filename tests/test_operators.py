@@ -164,3 +164,13 @@ def test_an_error_on_a_thread_reaches_the_caller(failing, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         resources.thread_map(work, range(8), 10**6)
     assert not busy
+
+
+@pytest.mark.parametrize("batch", [1, 150, 10**6])
+def test_a_matrix_is_built_whole_from_batches_of_rows(batch, monkeypatch):
+    monkeypatch.setattr(matrices, "_BATCH_ROWS", batch)
+    (w,) = uneven(500, 1)
+    w = matrices.compact(sparse.diags_array(1.0 * (np.arange(500) > 120)) @ w)  # an empty start
+    for given in (w, w.toarray()):
+        built = matrices.by_rows(given.__getitem__, matrices.row_slices(500, 60))
+        assert np.array_equal(matrices.dense(built), w.toarray())

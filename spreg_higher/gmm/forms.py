@@ -10,6 +10,7 @@ from ..operators import compiled
 from ..operators.matrices import (
     Array,
     Matrix,
+    by_rows,
     by_unit,
     entry_rows,
     inner,
@@ -17,7 +18,6 @@ from ..operators.matrices import (
     lag,
     row_block,
     scale_rows,
-    stack_rows,
     sum_blocks,
     times,
     transpose,
@@ -118,9 +118,13 @@ def _split(block: Matrix, first: int, factor: float = 1.0) -> tuple[Matrix, Arra
 
 def _by_blocks(part: Callable[[slice], tuple[Matrix, Array]], like: Matrix) -> Form:
     """Return a symmetric matrix from its blocks of rows, so that it is never held whole."""
-    uppers, diagonals = zip(*thread_map(part, product_slices(like), like.shape[0]))
-    upper = np.vstack(uppers) if is_dense(uppers[0]) else stack_rows(list(uppers))
-    return Form(upper, _lean(np.concatenate(diagonals)))
+    diagonal = np.empty(like.shape[0])
+
+    def upper(rows: slice) -> Matrix:
+        above, diagonal[rows] = part(rows)
+        return above
+
+    return Form(by_rows(upper, product_slices(like)), _lean(diagonal))
 
 
 def _lean(diagonal: Array) -> Array:

@@ -18,6 +18,7 @@ from ..operators.matrices import (
     over_blocks,
     row_block,
     scale_rows,
+    side_by_side,
     sum_blocks,
     times,
 )
@@ -90,7 +91,7 @@ class Columns:
             keys = tuple((word[1:], table, columns) for (word, table, columns), _ in members)
             if keys not in joined:
                 parts = thread_map(lambda key: inner(*key), keys, self.n)
-                joined[keys] = _side_by_side(parts)
+                joined[keys] = side_by_side(parts)
                 edges = np.cumsum([len(key[2]) for key in keys])[:-1]
                 known |= dict(zip(keys, np.hsplit(joined[keys], edges)))
             self._jobs.append((first, joined[keys], _run([p for m in members for p in m[1]])))
@@ -132,16 +133,6 @@ def evaluate(terms: Sequence[Term], matrices: Sequence[Matrix], blocks: Sequence
     return Columns(terms, matrices, blocks).array()
 
 
-def _side_by_side(parts: list[Array]) -> Array:
-    if len(parts) == 1:
-        return np.ascontiguousarray(parts[0])
-    result = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)))
-    over_blocks(
-        lambda rows: np.concatenate([part[rows] for part in parts], 1, result[rows]), len(result)
-    )
-    return result
-
-
 def _run(indices: Sequence[int]) -> slice | list[int]:
     """Index by a slice where that is possible, since it is much the faster."""
     first, count = indices[0], len(indices)
@@ -172,15 +163,14 @@ class Span:
         Then come the same columns lagged by each of the n by n ``lags``.
         """
         tables = [table.reshape(self.n, -1) for table in values]
-        if lags:
-            tables = [_side_by_side(tables)]
-        width = sum(table.shape[1] for table in tables)
+        tables = [np.ascontiguousarray(table) for table in tables] if lags else tables
+        edges = np.cumsum([0, *(table.shape[1] for table in tables)])
 
         def part(rows: slice) -> Array:
-            own = np.empty((rows.stop - rows.start, 1 + len(lags), width))
+            own = np.empty((rows.stop - rows.start, 1 + len(lags), edges[-1]))
             np.concatenate([table[rows] for table in tables], 1, own[:, 0])
-            for i, matrix in enumerate(lags, 1):
-                times(matrix, rows, tables[0], own[:, i])
+            for (i, matrix), (j, table) in product(enumerate(lags, 1), enumerate(tables)):
+                times(matrix, rows, table, own[:, i, edges[j] : edges[j + 1]])
             return self.raw(rows).T @ own.reshape(len(own), -1)
 
         return self.transform.T @ sum_blocks(part, self.n, WIDE_ROWS)

@@ -9,11 +9,11 @@ from ..errors import InputError
 from ..estimators.innovations import corrected
 from ..estimators.two_stage import unseen_projection
 from ..gmm.covariance import j_statistic
-from ..gmm.forms import Form, Forms, square_form, symmetric_form
+from ..gmm.forms import Form, Forms, error_forms, square_form, symmetric_form
 from ..gmm.instruments import Span, basis_of
 from ..gmm.least_squares import two_stage
 from ..gmm.projected import ProjectedForms
-from ..operators.matrices import Array, Matrix, inner, lag, transpose
+from ..operators.matrices import Array, Matrix, inner, lag, side_by_side, transpose
 from ..operators.resources import thread_map
 from .fitted import Fitted
 from .hypotheses import ChiSquareTest, quadratic_test
@@ -33,6 +33,7 @@ def dependence_test(
     heteroskedastic: bool = False,
     correct: Callable[[Forms], ProjectedForms] | None = None,
     meat: Callable[[Span], Array] | None = None,
+    tested: Sequence[Form] = (),
 ) -> ChiSquareTest:
     """Test E e'We = 0 for all the matrices, allowing for the estimation of e.
 
@@ -40,15 +41,16 @@ def dependence_test(
     the instruments ``basis`` for the ``regressors``, and the ``nuisance`` forms for an error
     process whose derivatives are ``lagged``. After OLS there are none, and it is the LM test.
     ``periods`` counts the independent ones of a balanced panel. Where effects were removed or a
-    panel is not so simple, ``correct`` and ``meat`` take over the two kinds of moments.
+    panel is not so simple, ``correct`` and ``meat`` take over the two kinds of moments. ``tested``
+    holds the matrices' symmetric forms, if they are at hand.
     """
     n, units = len(residuals), matrices[0].shape[0]
-    plain = Forms([*nuisance, *thread_map(symmetric_form, matrices, n)])
+    plain = Forms([*nuisance, *(tested or thread_map(symmetric_form, matrices, n))])
     column = residuals[:, None]
     variance = residuals @ residuals / (units * periods)
     if basis is None or regressors is None:
         basis, regressors = None, column[:, :0]
-    moving = np.hstack((column, regressors, column[:, :0] if lagged is None else lagged))
+    moving = side_by_side((column, regressors, column[:, :0] if lagged is None else lagged))
     forms = plain if correct is None else correct(plain)
     products = forms.grams(moving, column)[..., 0]
 
@@ -83,6 +85,19 @@ def dependence_test(
     return ChiSquareTest(max(whole, 0.0), df, _NULL)
 
 
+def _identifying(estimated: Sequence[Matrix], tested: Sequence[Matrix]) -> list[Form]:
+    """Return a moment for each estimated matrix's coefficient, other than those under test."""
+    probe = np.random.default_rng(0).normal(size=tested[0].shape[0])
+    sketches = [w @ probe for w in tested]
+
+    def form(matrix: Matrix) -> Form:
+        own = matrix @ probe
+        is_tested = any((own @ s) ** 2 > (1 - 1e-10) * (own @ own) * (s @ s) for s in sketches)
+        return square_form(matrix).hollow() if is_tested else symmetric_form(matrix)
+
+    return thread_map(form, estimated, len(probe))
+
+
 def residual_test(fitted: Fitted, matrices: Sequence[Matrix]) -> ChiSquareTest:
     """Test a fitted model's innovations."""
     if fitted.weights("moving"):
@@ -107,14 +122,6 @@ def residual_test(fitted: Fitted, matrices: Sequence[Matrix]) -> ChiSquareTest:
         ):
             rescale = scale if problem.unseen is not None else whiten.scale
             basis = basis_of(rescale(basis.array()))[0]
-    probe = np.random.default_rng(0).normal(size=matrices[0].shape[0])
-    sketches = [w @ probe for w in matrices]
-
-    def identifying(matrix: Matrix) -> Form:
-        """Return a moment for this matrix's coefficient, other than those under test."""
-        own = matrix @ probe
-        is_tested = any((own @ s) ** 2 > (1 - 1e-10) * (own @ own) * (s @ s) for s in sketches)
-        return square_form(matrix).hollow() if is_tested else symmetric_form(matrix)
 
     def correct(forms: Forms) -> ProjectedForms:
         shocks = residuals if fit.heteroskedastic else None
@@ -137,13 +144,19 @@ def residual_test(fitted: Fitted, matrices: Sequence[Matrix]) -> ChiSquareTest:
     if problem.panel is not None:
         is_simple = problem.is_balanced and not (problem.time_effects or fit.heteroskedastic)
     estimated = problem.error + (() if fitted.spec.needs_instruments else problem.lag)
+    if list(map(id, estimated)) == list(map(id, matrices)):  # both forms then share a transpose
+        both = error_forms(matrices)
+        nuisance, tested = [form.hollow() for form in both[::2]], both[1::2]
+    else:
+        nuisance, tested = _identifying(estimated, matrices), []
     return dependence_test(
         residuals,
         matrices,
         basis=basis,
         regressors=regressors,
         lagged=whiten.columns(fit.residuals)[:, 1:],
-        nuisance=thread_map(identifying, estimated, len(residuals)),
+        nuisance=nuisance,
+        tested=tested,
         periods=problem.shape[1] - problem.fixed_effects if is_simple else 1,
         heteroskedastic=fit.heteroskedastic,
         correct=None if is_simple else correct,

@@ -185,7 +185,7 @@ def _index(ids: Any) -> pd.Index:
 
 def _from_graph(graph: Any) -> tuple[Matrix, pd.Index]:
     # From the table's own codes: Graph.sparse has not always followed Graph.unique_ids.
-    adjacency = graph.adjacency
+    adjacency = graph._adjacency  # the public one is a copy, which the Graph would then keep
     levels, codes = adjacency.index.levels, adjacency.index.codes
     # Each unit's links are usually together, and then they are already the rows of a matrix.
     starts = np.flatnonzero(np.r_[True, codes[0][1:] != codes[0][:-1], True])

@@ -19,6 +19,7 @@ Matrix: TypeAlias = Any  # scipy.sparse.csr_array or a 2-D ndarray
 SMALL = 128  # up to this size BLAS beats the overhead of scipy.sparse
 BLOCK_ROWS = 2**14  # work on this many sparse rows stays in cache
 WIDE_ROWS = 2**12  # and on this many rows of the instruments
+_BATCH_ROWS = 2**20
 _DENSE_SHARE = 0.15
 
 
@@ -141,6 +142,17 @@ def sum_blocks(function: Callable[[slice], Any], n: int, size: int = BLOCK_ROWS)
     return sum(over_blocks(function, n, size))
 
 
+def side_by_side(parts: Sequence[Array]) -> Array:
+    """Join columns, by blocks of rows that stay in cache."""
+    if len(parts) == 1:
+        return np.ascontiguousarray(parts[0])
+    result = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)))
+    over_blocks(
+        lambda rows: np.concatenate([part[rows] for part in parts], 1, result[rows]), len(result)
+    )
+    return result
+
+
 def combine(matrices: Sequence[Matrix], coefficients: Iterable[float]) -> Matrix:
     """Return the sum of ``coefficients`` times ``matrices``."""
     factors, n = list(coefficients), matrices[0].shape[0]
@@ -148,8 +160,8 @@ def combine(matrices: Sequence[Matrix], coefficients: Iterable[float]) -> Matrix
         return factors[0] * matrices[0]
     if any(map(is_dense, matrices)):
         return add(matrices, factors)
-    return stack_rows(
-        over_blocks(lambda s: add([row_block(m, s) for m in matrices], factors), n, 2 * BLOCK_ROWS)
+    return by_rows(
+        lambda s: add([row_block(m, s) for m in matrices], factors), row_slices(n, 2 * BLOCK_ROWS)
     )
 
 
@@ -161,25 +173,32 @@ def add(blocks: Sequence[Matrix], factors: Sequence[float]) -> Matrix:
     return sum(terms, next(terms))
 
 
-def stack_rows(blocks: list[Matrix]) -> Matrix:
-    """Stack CSR blocks, on threads if they are large."""
+def by_rows(part: Callable[[slice], Matrix], blocks: Sequence[slice]) -> Matrix:
+    """Build a matrix from its blocks of rows, which are computed on threads."""
+    n, batch = blocks[-1].stop, max(1, _BATCH_ROWS // blocks[0].stop)
+    parts = thread_map(part, blocks[:batch], n)
     if len(blocks) == 1:
-        return blocks[0]
-    rows, ends = (
-        np.cumsum([0, *sizes]).tolist() for sizes in zip(*((b.shape[0], b.nnz) for b in blocks))
-    )
-    if not 2**20 < ends[-1] < 2**31:
-        return sparse.vstack(blocks, format="csr")
-    values, columns = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
-    starts = np.zeros(rows[-1] + 1, np.int32)
+        return parts[0]
+    if is_dense(parts[0]):
+        return np.vstack(parts + thread_map(part, blocks[batch:], n))
+    width, count = parts[0].shape[1], sum(own.nnz for own in parts)
+    values, columns, starts = np.empty(count), np.empty(count, np.int32), np.zeros(n + 1, np.int64)
 
-    def put(i: int) -> None:
-        block, entries = blocks[i], slice(ends[i], ends[i + 1])
-        values[entries], columns[entries] = block.data, block.indices
-        starts[rows[i] + 1 : rows[i + 1] + 1] = block.indptr[1:] + ends[i]
+    def put(job: tuple[slice, Matrix, int]) -> None:
+        rows, own, first = job
+        values[first : first + own.nnz], columns[first : first + own.nnz] = own.data, own.indices
+        np.add(own.indptr[1:], first, out=starts[rows.start + 1 : rows.stop + 1])
 
-    thread_map(put, range(len(blocks)), rows[-1])
-    return sparse.csr_array((values, columns, starts), shape=(rows[-1], blocks[0].shape[1]))
+    # Small pieces, once freed, stay with the process. So only a batch of them lives at a time.
+    for i in range(0, len(blocks), batch):
+        parts = parts or thread_map(part, blocks[i : i + batch], n)
+        ends = np.cumsum([starts[blocks[i].start], *(own.nnz for own in parts)])
+        values.resize(ends[-1], refcheck=False)
+        columns.resize(ends[-1], refcheck=False)
+        thread_map(put, zip(blocks[i:], parts, ends), n // 3)
+        parts = []
+    entries = (values, columns, starts.astype(np.int32) if starts[-1] < 2**31 else starts)
+    return sparse.csr_array(entries, shape=(n, width))
 
 
 def hadamard(a: Matrix, b: Matrix) -> Matrix:

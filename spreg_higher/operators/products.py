@@ -10,13 +10,12 @@ from .matrices import (
     BLOCK_ROWS,
     Array,
     Matrix,
+    by_rows,
     is_dense,
-    over_blocks,
     row_block,
     row_inner,
     row_slices,
     spaced_rows,
-    stack_rows,
 )
 from .resources import ALWAYS_FITS, require_memory
 
@@ -35,9 +34,7 @@ def product(a: Matrix, b: Matrix) -> Matrix:
     require_product(a, b)
     if not compiled.serves(a, b):
         return a @ b
-    return stack_rows(
-        over_blocks(lambda s: narrow_product(row_block(a, s), b), a.shape[0], 2 * BLOCK_ROWS)
-    )
+    return by_rows(lambda rows: narrow_product(row_block(a, rows), b), row_slices(a.shape[0]))
 
 
 def require_product(a: Matrix, b: Matrix, uses: Array | None = None) -> None:
