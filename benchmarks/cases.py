@@ -114,7 +114,9 @@ def _sarar_3_3(n):
 
 
 def sarar_3_3(n):
-    return fit(_sarar_3_3(n))
+    """Every size gets three runs, since the best of many is not to be set beside a single one."""
+    model = _sarar_3_3(n)
+    return min(once(lambda: model().summary) for _ in range(3))
 
 
 def after_sarar_3_3(n, question):

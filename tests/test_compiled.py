@@ -84,6 +84,19 @@ def test_sums_and_inner_products(three):
     equal(compiled.overlaps(blocks, sizes[5:200], sizes), expected)
 
 
+def test_a_work_array_is_used_again_until_its_numbers_near_their_limit():
+    a, b = awkward(0), awkward(1)
+    expected = a.toarray() @ b.toarray()
+    equal(compiled.polynomial(a, b, (0, 1)), expected)
+    with compiled._places(N) as places:
+        assert places[-1] >= places[:-1].max() > 0
+    equal(compiled.overlaps([a], np.ones(N), np.ones(N)), np.sum(a.toarray() ** 2))
+    assert places[-1] >= places[:-1].max()
+    equal(compiled.polynomial(a, b, (0, 1)), expected)
+    places[:] = 2**32 - 5
+    equal(compiled.polynomial(a, b, (0, 1)), expected)
+
+
 def test_orders(three):
     units = np.random.default_rng(0).permutation(N)
     for matrix in (three[0], matrices.compact(bands(N, [2])[0])):

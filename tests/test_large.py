@@ -39,7 +39,9 @@ def test_instruments_by_blocks_equal_those_held_whole(model, options, offset, mo
     close(sh.moran_test(parts).stat, sh.moran_test(whole).stat)
 
 
-@pytest.mark.parametrize(("count", "dense"), [(1, ()), (3, ()), (9, (2,)), (66, (0, 1))])
+@pytest.mark.parametrize(
+    ("count", "dense"), [(1, ()), (2, ()), (2, (0,)), (3, ()), (9, (2,)), (66, (0, 1))]
+)
 def test_overlaps_equal_their_formula(count, dense, monkeypatch):
     monkeypatch.setattr(overlaps, "_BLOCK_LINKS", 500)
     monkeypatch.setattr(overlaps, "_KEEP_UP_TO", 2000)

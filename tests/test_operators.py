@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dense
 import numpy as np
@@ -14,6 +15,7 @@ from spreg_higher import EstimationError, GM_Error_HigherOrder, GM_Lag_HigherOrd
 from spreg_higher.gmm.minimise import Space, minimise
 from spreg_higher.operators import matrices, ordering, resources, traces
 from spreg_higher.operators.filter import Filter
+from spreg_higher.operators.pile import Pile
 from spreg_higher.operators.stability import Stability
 
 
@@ -166,11 +168,21 @@ def test_an_error_on_a_thread_reaches_the_caller(failing, monkeypatch):
     assert not busy
 
 
-@pytest.mark.parametrize("batch", [1, 150, 10**6])
-def test_a_matrix_is_built_whole_from_batches_of_rows(batch, monkeypatch):
-    monkeypatch.setattr(matrices, "_BATCH_ROWS", batch)
+@pytest.mark.parametrize("empty", [0, 120, 500])
+def test_a_matrix_is_built_whole_from_blocks_of_rows(empty):
     (w,) = uneven(500, 1)
-    w = matrices.compact(sparse.diags_array(1.0 * (np.arange(500) > 120)) @ w)  # an empty start
+    w = matrices.compact(sparse.diags_array(1.0 * (np.arange(500) >= empty)) @ w)
     for given in (w, w.toarray()):
         built = matrices.by_rows(given.__getitem__, matrices.row_slices(500, 60))
         assert np.array_equal(matrices.dense(built), w.toarray())
+
+
+def test_blocks_of_rows_may_arrive_in_any_order_from_many_threads():
+    (w,) = uneven(3000, 1)
+    blocks, pile = matrices.row_slices(3000, 7), Pile(w.shape, 10)
+    np.random.default_rng(0).shuffle(blocks)
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda rows: pile.put(rows.start, w[rows]), blocks))
+    built = pile.matrix()
+    assert len(built.data) == w.nnz
+    assert not (built != w).nnz

@@ -110,7 +110,6 @@ def _split(block: Matrix, first: int, factor: float = 1.0) -> tuple[Matrix, Arra
     above = np.flatnonzero(block.indices > entry_rows(block) + np.int32(first))
     starts = np.searchsorted(above, block.indptr).astype(block.indptr.dtype)
     upper = sparse.csr_array((block.data[above], block.indices[above], starts), shape=block.shape)
-    upper.sort_indices()
     if factor != 1:
         upper.data *= factor
     return upper, factor * block.diagonal(first)

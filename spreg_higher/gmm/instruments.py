@@ -75,6 +75,22 @@ class Columns:
                     known[key] = np.ascontiguousarray(tables[table][:, _run(columns)])
             return known[key]
 
+        def join(keys: Sequence[tuple]) -> Array:
+            is_plain = self._repeats == 1 and not any(map(is_dense, matrices))
+            if not is_plain or any(key in known or not key[0] for key in keys):
+                return side_by_side(thread_map(lambda key: inner(*key), keys, self.n))
+            # Straight into place, or the lags would be held twice.
+            edges = np.cumsum([0, *(len(key[2]) for key in keys)])
+            given = [np.ascontiguousarray(inner(word[1:], *rest)) for word, *rest in keys]
+            result = np.empty((self.n, edges[-1]))
+
+            def fill(rows: slice) -> None:
+                for key, values, out in zip(keys, given, np.hsplit(result[rows], edges[1:-1])):
+                    times(matrices[key[0][0]], rows, values, out)
+
+            over_blocks(fill, self.n)
+            return result
+
         # One wide product for each outermost matrix is about twice as fast as several narrow ones.
         outer = defaultdict(list)
         for (word, table), pairs in sorted(jobs.items(), key=lambda job: -len(job[0][0])):
@@ -90,8 +106,7 @@ class Columns:
                 continue
             keys = tuple((word[1:], table, columns) for (word, table, columns), _ in members)
             if keys not in joined:
-                parts = thread_map(lambda key: inner(*key), keys, self.n)
-                joined[keys] = side_by_side(parts)
+                joined[keys] = join(keys)
                 edges = np.cumsum([len(key[2]) for key in keys])[:-1]
                 known |= dict(zip(keys, np.hsplit(joined[keys], edges)))
             self._jobs.append((first, joined[keys], _run([p for m in members for p in m[1]])))

@@ -18,6 +18,7 @@ from ..operators.matrices import (
     row_block,
     sum_blocks,
 )
+from ..operators.resources import thread_map
 
 _BLOCK_LINKS = 2**18
 _KEEP_UP_TO = 2**22  # entries; a larger table of the values is filled in again for each use
@@ -35,8 +36,13 @@ class Overlaps:
         self._is_compiled = bool(self._merged) and compiled.serves(
             *(matrices[i] for i in self._merged)
         )
-        for i in () if self._is_compiled else self._merged:
-            matrices[i].sum_duplicates()  # a merge keeps the order of sorted entries only
+        self._products: dict[tuple[int, int], Matrix] = {}
+        self._keeps = not self._is_compiled and len(matrices) <= 2 and self._count <= _KEEP_UP_TO
+        if self._keeps:  # the few products are smaller than a merged table
+            self._merged, self._count = [], 0
+        elif self._merged and not self._is_compiled:
+            # A merge keeps the order of sorted entries only.
+            thread_map(lambda i: matrices[i].sum_duplicates(), self._merged, self._count // 8)
 
     def __call__(self, sizes: Array) -> Array:
         count, n = len(self._matrices), len(sizes)
@@ -51,7 +57,10 @@ class Overlaps:
             if is_dense(a) and is_dense(b):
                 result[i, j] = result[j, i] = sizes @ np.einsum("ij,ij,j->i", a, b, sizes)
             elif i not in self._merged or j not in self._merged:
-                result[i, j] = result[j, i] = sizes @ (hadamard(a, b) @ sizes)
+                product = self._products[i, j] if (i, j) in self._products else hadamard(a, b)
+                if self._keeps:
+                    self._products[i, j] = product
+                result[i, j] = result[j, i] = sizes @ (product @ sizes)
         return result
 
     def _block(self, rows: slice, sizes: Array) -> Array:

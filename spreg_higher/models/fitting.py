@@ -23,7 +23,7 @@ from ..inputs.options import flag, read_options, whole
 from ..inputs.rows.layout import panel_keys
 from ..inputs.sample import Given, Sample, read_sample
 from ..inputs.weights import read_weights, split
-from ..operators.resources import one_blas_thread, reporting_memory
+from ..operators.resources import one_blas_thread, reporting_memory, reuse_freed_memory
 from ..progress import showing
 
 FORMULA = "_formula"  # the private keyword by which a class is told what its formula made
@@ -64,6 +64,7 @@ def fit_model(
     given = replace(given, has_lag=bool(spec.lag))
     with showing(owner.__name__, options.progress), reporting_memory("The fit", budget.REMEDY):
         budget.require_room(given, spec)
+        reuse_freed_memory()
         with one_blas_thread:
             sample = read_sample(given, options, formula)
         if check is not None:

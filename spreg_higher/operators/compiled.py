@@ -4,7 +4,9 @@ Each function has a twin in scipy, which its one caller takes unless ``serves`` 
 kernels check no bounds, so every array is sized here.
 """
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from threading import Lock
 from typing import Any
@@ -20,6 +22,7 @@ Array = NDArray[Any]
 COMPILED_FROM = 100_000  # units; a smaller fit is over before numba has loaded
 _TO_LOAD = 2**30  # bytes; short of memory the compiler ends the process, and raises nothing
 _loading = Lock()
+_spare_places: deque[Array] = deque(maxlen=4)
 
 
 @cache
@@ -81,6 +84,22 @@ def _stacked(blocks: Sequence[Any]) -> tuple[Array, Array, Array]:
     )
 
 
+@contextmanager
+def _places(width: int) -> Iterator[Array]:
+    """Lend a place for each column, and then an entry that none of them exceeds.
+
+    Clearing so long an array for each block of rows would take time in the square of n.
+    """
+    try:
+        places = _spare_places.pop()
+    except IndexError:
+        places = np.zeros(0, np.uint32)
+    if len(places) != width + 1 or places[-1] >= 2**30:
+        places = np.zeros(width + 1, np.uint32)
+    yield places
+    _spare_places.append(places)
+
+
 def _require(is_conformable: bool) -> None:
     if not is_conformable:
         raise ValueError("The matrices' shapes do not match.")
@@ -121,8 +140,9 @@ def _horner(
     starts, columns, values = _room(rows, room + 64)
     diagonal = np.empty(0 if first is None else rows)
     while True:
-        given = (*left, *right, np.array(factors, float), np.zeros(width, np.uint32))
-        done = _load().horner(*given, starts, columns, values, diagonal, first or 0, done)
+        with _places(width) as places:
+            given = (*left, *right, np.array(factors, float), places)
+            done = _load().horner(*given, starts, columns, values, diagonal, first or 0, done)
         if done == rows:
             result = _matrix((starts, columns, values), width)
             return result if first is None else (result, diagonal)
@@ -181,7 +201,8 @@ def overlaps(blocks: Sequence[Any], own: Array, sizes: Array) -> Array:
     count, fullest = len(blocks), np.max(sum(np.diff(block.indptr) for block in blocks))
     table, result = np.zeros((count + 1, 2 * int(fullest) + 1000)), np.zeros((count, count))
     weights = (np.ascontiguousarray(values, float) for values in (own, sizes))
-    _load().overlaps(*_stacked(blocks), *weights, np.zeros(len(sizes), np.uint32), table, result)
+    with _places(len(sizes)) as places:
+        _load().overlaps(*_stacked(blocks), *weights, places, table, result)
     return result + np.tril(result, -1).T
 
 

@@ -119,12 +119,12 @@ def horner(
 ) -> int:
     """Multiply rows by a polynomial in a matrix, from row ``first`` until the room runs out.
 
-    Return the row reached. ``places``, which starts as zeros, tells where each column of the row
-    in hand is stored. If there is a ``diagonal``, the result keeps only what lies above it, and
-    row 0 is row ``shift`` of the whole.
+    Return the row reached. ``places`` tells where each column of the row in hand is stored, and
+    ends with a bound on itself. If there is a ``diagonal``, the result keeps only what lies above
+    it, and row 0 is row ``shift`` of the whole.
     """
     room, degree = len(out_columns) - 1, len(coefficients) - 1
-    origin = 1  # places only grow, so those of earlier rows need no clearing
+    origin = signed(places[-1]) + 1  # places only grow, so earlier ones need no clearing
     for i in range(first, len(left_starts) - 1):
         base, low, high = signed(out_starts[i]), signed(left_starts[i]), signed(left_starts[i + 1])
         end = base + high - low
@@ -143,6 +143,7 @@ def horner(
                 else:
                     begin, stop, factor = low, high, coefficients[power]
                 if top + stop - begin > room:
+                    places[-1] = origin + top - end
                     return i
                 for e in range(begin, stop):
                     j = columns[u(e)] if s < end else left_columns[u(e)]
@@ -159,6 +160,7 @@ def horner(
                 out_columns[u(base + s)] = out_columns[u(end + s)]
                 out_values[u(base + s)] = out_values[u(end + s)]
             origin, end = origin + top - end, base + top - end
+            places[-1] = origin
             if floor >= 0:
                 diagonal[i] = own
         out_starts[i + 1] = end
@@ -231,10 +233,10 @@ def overlaps(
     """Add own'(A o B)sizes to the lower triangle of ``out``, for each pair of stacked blocks.
 
     Each link gets a column of ``table``, whose last row holds its weight. The table starts as
-    zeros, and must have room for twice the links of any row. ``places`` starts as zeros too.
+    zeros, and must have room for twice the links of any row. ``places`` is as in ``horner``.
     """
     count, rows, room = len(out), len(own), table.shape[1]
-    origin = top = 1  # places only grow, so those of earlier rows need no clearing
+    origin = top = signed(places[-1]) + 1
     for i in range(rows):
         base = top
         for a in range(count):
@@ -257,7 +259,7 @@ def overlaps(
             for a in range(count):
                 for s in range(top - origin):
                     table[a, s] = 0.0
-            origin = top
+            origin = places[-1] = top
 
 
 @_kernel(*_MATRIX, _INDICES, _INDICES, uint32[::1], float64[::1])

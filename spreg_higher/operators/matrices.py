@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from . import compiled
+from .pile import Pile
 from .resources import thread_map
 
 Array: TypeAlias = NDArray[Any]
@@ -19,7 +20,6 @@ Matrix: TypeAlias = Any  # scipy.sparse.csr_array or a 2-D ndarray
 SMALL = 128  # up to this size BLAS beats the overhead of scipy.sparse
 BLOCK_ROWS = 2**14  # work on this many sparse rows stays in cache
 WIDE_ROWS = 2**12  # and on this many rows of the instruments
-_BATCH_ROWS = 2**20
 _DENSE_SHARE = 0.15
 
 
@@ -175,30 +175,20 @@ def add(blocks: Sequence[Matrix], factors: Sequence[float]) -> Matrix:
 
 def by_rows(part: Callable[[slice], Matrix], blocks: Sequence[slice]) -> Matrix:
     """Build a matrix from its blocks of rows, which are computed on threads."""
-    n, batch = blocks[-1].stop, max(1, _BATCH_ROWS // blocks[0].stop)
-    parts = thread_map(part, blocks[:batch], n)
+    n, samples = blocks[-1].stop, sorted({0, len(blocks) // 2})
+    parts = dict(zip(samples, thread_map(lambda i: part(blocks[i]), samples, n)))
     if len(blocks) == 1:
         return parts[0]
+
+    def own(i: int) -> Matrix:
+        return parts.pop(i) if i in parts else part(blocks[i])
+
     if is_dense(parts[0]):
-        return np.vstack(parts + thread_map(part, blocks[batch:], n))
-    width, count = parts[0].shape[1], sum(own.nnz for own in parts)
-    values, columns, starts = np.empty(count), np.empty(count, np.int32), np.zeros(n + 1, np.int64)
-
-    def put(job: tuple[slice, Matrix, int]) -> None:
-        rows, own, first = job
-        values[first : first + own.nnz], columns[first : first + own.nnz] = own.data, own.indices
-        np.add(own.indptr[1:], first, out=starts[rows.start + 1 : rows.stop + 1])
-
-    # Small pieces, once freed, stay with the process. So only a batch of them lives at a time.
-    for i in range(0, len(blocks), batch):
-        parts = parts or thread_map(part, blocks[i : i + batch], n)
-        ends = np.cumsum([starts[blocks[i].start], *(own.nnz for own in parts)])
-        values.resize(ends[-1], refcheck=False)
-        columns.resize(ends[-1], refcheck=False)
-        thread_map(put, zip(blocks[i:], parts, ends), n // 3)
-        parts = []
-    entries = (values, columns, starts.astype(np.int32) if starts[-1] < 2**31 else starts)
-    return sparse.csr_array(entries, shape=(n, width))
+        return np.vstack(thread_map(own, range(len(blocks)), n))
+    # The sparser sample, since a block with a hub says nothing of the rest.
+    pile = Pile((n, parts[0].shape[1]), len(blocks) * min(block.nnz for block in parts.values()))
+    thread_map(lambda i: pile.put(blocks[i].start, own(i)), range(len(blocks)), n)
+    return pile.matrix()
 
 
 def hadamard(a: Matrix, b: Matrix) -> Matrix:

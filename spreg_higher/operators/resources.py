@@ -5,12 +5,13 @@ import traceback
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, partial
 from pathlib import Path, PurePosixPath
 from threading import Lock, Semaphore, local
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..errors import EstimationError
@@ -89,6 +90,17 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
             f"is free. {remedy}"
         )
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Have the allocator keep the temporaries of one block of rows for the next.
+
+    glibc hands freed memory back to the system until it has seen a block of up to 32 MB freed.
+    Each array of a very large fit is either longer than that or far shorter.
+    """
+    with suppress(MemoryError):
+        np.empty(31 * 2**20, np.uint8)  # never written, so it takes no pages
 
 
 @cache
