@@ -13,7 +13,7 @@ coefficients are near the edge of stability.
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import islice
 from typing import Protocol
 
@@ -28,9 +28,10 @@ from .matrices import (
     Matrix,
     dense,
     is_dense,
-    row_inner,
+    over_blocks,
     spaced_rows,
     threaded_product,
+    times,
 )
 from .products import narrow_product, polynomial_product, product_slices, row_inner_through
 from .resources import thread_map
@@ -153,11 +154,17 @@ class Polynomial:
     def __call__(self, values: Matrix, transposed: bool = False) -> Matrix:
         if not is_dense(values):  # as rows, a sparse block visits only the rows that it reaches
             return self.after(values.T.tocsr(), not transposed).T
-        spread, total = self._spatial.oriented(transposed), self._coefficients[-1] * values
+        spread, total = self._spatial.oriented(transposed), np.empty(values.shape)
+        last = np.multiply(self._coefficients[-1], values, order="C")
+
+        def advance(coefficient: float, rows: slice) -> None:
+            np.multiply(coefficient, values[rows], out=total[rows])
+            times(spread, rows, last, total[rows], adds=True)
+
         for coefficient in self._coefficients[-2::-1]:
-            total = threaded_product(spread, total)
-            total += coefficient * values
-        return total
+            over_blocks(partial(advance, coefficient), self._n)
+            last, total = total, last
+        return last
 
     def after(self, block: Matrix, transposed: bool = False) -> Matrix:
         """Return some sparse rows times the polynomial, or times its transpose."""
@@ -181,13 +188,13 @@ class Polynomial:
         eye, degree = self._eye(rows), len(self._coefficients) - 1
         split = min(degree, max(1, degree // 2))
         low, high = np.split(self._coefficients, [split])
-        near = polynomial_product(eye, back, low if split else high)
-        result = np.array([row_inner(block, near) for block in blocks])
+        result = np.array([self._coefficients[0] * b.diagonal(rows.start) for b in blocks])
         if split:
             far = polynomial_product(eye, back, high)
             for total, block in zip(result, blocks):
-                for _ in range(split - 1):
+                for coefficient in low[1:]:
                     block = narrow_product(block, ahead)
+                    total += coefficient * block.diagonal(rows.start)
                 total += row_inner_through(block, ahead, far)
         return result
 
@@ -229,21 +236,22 @@ def _plan(
     most = min(max(64, 2**26 // n), n - 1)
     reach, columns = spread[spaced_rows(n)], []
     plans: list[tuple[tuple[float, float], Polynomial, int, float]] = []
-    for _ in range(_MAX_DEGREE + 1):
+    products, whole = np.zeros((_MAX_DEGREE + 2,) * 2), float(target @ target)
+    for degree in range(_MAX_DEGREE + 1):
         fill = max(reach.nnz / reach.shape[0], 1)
         if plans and fill * n > _MAX_SPARSE_WORK:
             break
         columns.append((lags(power) @ whiten).ravel())
-        gram, crossed = (
-            np.array([[a @ b for b in columns] for a in columns]),
-            np.array([a @ target for a in columns]),
-        )
+        own = slice(degree + 1)
+        products[degree, own] = products[own, degree] = [columns[-1] @ other for other in columns]
+        products[-1, degree] = columns[-1] @ target
+        gram, crossed = products[own, own], products[-1, own]
         lengths = np.sqrt(np.diag(gram)) + 1e-300
         coefficients = (
             np.linalg.lstsq(gram / np.outer(lengths, lengths), crossed / lengths, 1e-14)[0]
             / lengths
         )
-        share = max(target @ target - crossed @ coefficients, 0)
+        share = max(whole - float(crossed @ coefficients), 0)
         count = int(np.clip(np.ceil(share / tolerance**2), _FEWEST, most))
         error = float(np.sqrt(share / count))
         rank = (max(error, tolerance), probe_cost * count + fill)
