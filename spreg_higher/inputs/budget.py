@@ -56,7 +56,7 @@ def estimate(given: Given, spec: Specification) -> float:
     if not spec.needs_instruments:
         quadratic, columns = errors | lags, columns + 2 * k * (1 + len(errors))
         # A dynamic panel has the instruments of y's past; best GMM has its blocks of probes.
-        columns += instruments * 2 if spec.time_lags else 8 * min(8, 2**23 / max(rows, 1))
+        columns += instruments * 2 if spec.time_lags else 5 * min(8, 2**23 / max(rows, 1))
     return 8.0 * rows * columns + 12 * links(every) + 18 * links(quadratic, 1.3)
 
 
