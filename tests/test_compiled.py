@@ -42,7 +42,7 @@ def equal(actual, expected):
     np.testing.assert_allclose(matrices.dense(actual), expected, rtol=1e-11, atol=1e-11)
 
 
-@pytest.mark.parametrize("width", [1, 2, 5, 6, 13])
+@pytest.mark.parametrize("width", [*range(1, 10), 16, 21])
 def test_products_with_columns(three, width):
     matrix, rng = three[0], np.random.default_rng(0)
     values, table = rng.normal(size=(N, width)), rng.normal(size=(N - 40, width + 2))
@@ -85,16 +85,27 @@ def test_sums_and_inner_products(three):
 
 
 def test_a_work_array_is_used_again_until_its_numbers_near_their_limit():
-    a, b = awkward(0), awkward(1)
-    expected = a.toarray() @ b.toarray()
-    equal(compiled.polynomial(a, b, (0, 1)), expected)
-    with compiled._places(N) as places:
+    a, ones = awkward(0), np.ones(N)
+    expected = np.sum(a.toarray() ** 2)
+    equal(compiled.overlaps([a], ones, ones), expected)
+    with compiled._work(N, np.uint32) as places:
         assert places[-1] >= places[:-1].max() > 0
-    equal(compiled.overlaps([a], np.ones(N), np.ones(N)), np.sum(a.toarray() ** 2))
-    assert places[-1] >= places[:-1].max()
-    equal(compiled.polynomial(a, b, (0, 1)), expected)
+    equal(compiled.overlaps([a], ones, ones), expected)
     places[:] = 2**32 - 5
-    equal(compiled.polynomial(a, b, (0, 1)), expected)
+    equal(compiled.overlaps([a], ones, ones), expected)
+
+
+def test_entries_that_cancel_or_overflow_leave_the_work_row_clean():
+    a, b = awkward(0), awkward(1)
+    a.data, b.data = np.sign(a.data), np.sign(b.data)  # so sums pass through zero and end there
+    wild = b.copy()
+    wild.data[::7] = np.inf
+    assert np.isnan(compiled.polynomial(a, wild, (0, 1)).data).any()
+    result, expected = compiled.polynomial(a, b, (1, 1)), a.toarray() @ (np.eye(N) + b.toarray())
+    equal(result, expected)
+    assert result.nnz == np.count_nonzero(expected)
+    with compiled._work(N) as work:
+        assert not work.any()
 
 
 def test_orders(three):

@@ -22,7 +22,7 @@ Array = NDArray[Any]
 COMPILED_FROM = 100_000  # units; a smaller fit is over before numba has loaded
 _TO_LOAD = 2**30  # bytes; short of memory the compiler ends the process, and raises nothing
 _loading = Lock()
-_spare_places: deque[Array] = deque(maxlen=4)
+_spare: dict[type, deque[Array]] = {kind: deque(maxlen=4) for kind in (float, np.uint32)}
 
 
 @cache
@@ -85,19 +85,19 @@ def _stacked(blocks: Sequence[Any]) -> tuple[Array, Array, Array]:
 
 
 @contextmanager
-def _places(width: int) -> Iterator[Array]:
-    """Lend a place for each column, and then an entry that none of them exceeds.
+def _work(width: int, kind: type = float) -> Iterator[Array]:
+    """Lend a row of zeros, or of the places in ``kernels.overlaps``, with one more entry.
 
-    Clearing so long an array for each block of rows would take time in the square of n.
+    Making so long an array for each block of rows would take time in the square of n.
     """
     try:
-        places = _spare_places.pop()
+        work = _spare[kind].pop()
     except IndexError:
-        places = np.zeros(0, np.uint32)
-    if len(places) != width + 1 or places[-1] >= 2**30:
-        places = np.zeros(width + 1, np.uint32)
-    yield places
-    _spare_places.append(places)
+        work = np.zeros(0, kind)
+    if len(work) != width + 1 or work[-1] >= 2**30:
+        work = np.zeros(width + 1, kind)
+    yield work
+    _spare[kind].append(work)
 
 
 def _require(is_conformable: bool) -> None:
@@ -112,7 +112,11 @@ def times(matrix: Any, rows: slice, values: Array, out: Array, factor: float, ad
     _require(len(values) == matrix.shape[1] and out.shape == (len(starts) - 1, *values.shape[1:]))
     if values.ndim == 1:
         values, out = values[:, None], out[:, None]
-    _load().times(starts, *entries, np.ascontiguousarray(values), out, factor, adds)
+    kernels, values, width = _load().TIMES, np.ascontiguousarray(values), values.shape[1]
+    if width >= len(kernels):
+        kernels[-1](starts, *entries, values, 0, out, factor, adds)
+    if rest := width % len(kernels):
+        kernels[rest - 1](starts, *entries, values, width - rest, out, factor, adds)
 
 
 def both_ways(matrix: Any, vector: Array) -> Array:
@@ -137,16 +141,17 @@ def _horner(
     first: int | None,
 ) -> Any:
     rows, done = len(left[0]) - 1, 0
+    _require(first is None or 0 <= first <= width - rows)
     starts, columns, values = _room(rows, room + 64)
     diagonal = np.empty(0 if first is None else rows)
     while True:
-        with _places(width) as places:
-            given = (*left, *right, np.array(factors, float), places)
+        with _work(width) as work:
+            given = (*left, *right, np.array(factors, float), work)
             done = _load().horner(*given, starts, columns, values, diagonal, first or 0, done)
         if done == rows:
             result = _matrix((starts, columns, values), width)
             return result if first is None else (result, diagonal)
-        if len(factors) * len(values) >= 2**30:
+        if len(values) >= 2**30:
             raise MemoryError("a block of a product of weights has too many entries")
         used, old = starts[done], (columns, values)
         _, columns, values = _room(0, 2 * len(values))
@@ -177,21 +182,23 @@ def add(blocks: Sequence[Any], factors: Sequence[float] | Array, first: int | No
     picks = np.empty((rows, count), np.uint32)
     picks.T[:] = np.arange(rows * count, dtype=np.uint32).reshape(count, rows)
     left = (starts, picks.ravel(), np.tile(np.array(factors, float), rows))
-    room = sum(block.nnz for block in blocks) + count
+    room = sum(block.nnz for block in blocks) + 2 * count
     return _horner(left, _stacked(blocks), (0, 1), width, room, first)
 
 
 def row_inner(a: Any, b: Any) -> Array:
     _require(a.shape == b.shape)
     result, (short, long) = np.empty(a.shape[0]), sorted((a, b), key=lambda matrix: matrix.nnz)
-    _load().row_inner(*_parts(short), *_parts(long), np.zeros(a.shape[1]), result)
+    with _work(a.shape[1]) as work:
+        _load().row_inner(*_parts(short), *_parts(long), work, result)
     return result
 
 
 def row_inner_through(left: Any, matrix: Any, right: Any) -> Array:
     _require((*left.shape, right.shape[1]) == (right.shape[0], *matrix.shape))
     result, parts = np.empty(left.shape[0]), (*_parts(left), *_parts(matrix), *_parts(right))
-    _load().row_inner_through(*parts, np.zeros(right.shape[1]), result)
+    with _work(right.shape[1]) as work:
+        _load().row_inner_through(*parts, work, result)
     return result
 
 
@@ -201,7 +208,7 @@ def overlaps(blocks: Sequence[Any], own: Array, sizes: Array) -> Array:
     count, fullest = len(blocks), np.max(sum(np.diff(block.indptr) for block in blocks))
     table, result = np.zeros((count + 1, 2 * int(fullest) + 1000)), np.zeros((count, count))
     weights = (np.ascontiguousarray(values, float) for values in (own, sizes))
-    with _places(len(sizes)) as places:
+    with _work(len(sizes), np.uint32) as places:
         _load().overlaps(*_stacked(blocks), *weights, places, table, result)
     return result + np.tril(result, -1).T
 

@@ -18,6 +18,7 @@ signed: Any = np.int64
 u: Any = np.uint64
 
 SHORT_ROW = 32  # entries, up to which sorting by counting is the faster
+_WIDEST = 8  # columns in one set
 
 
 def _given(kind: Any, dimensions: int = 1) -> Any:
@@ -35,46 +36,48 @@ def _kernel(*types: Any, reorder: bool = False) -> Callable[[Any], Any]:
     return numba.njit([types], nogil=True, cache=True, fastmath=flags, error_model="numpy")
 
 
-@_kernel(*_MATRIX, _given(float64, 2), float64[:, :], float64, boolean)
-def times(
-    starts: Array, columns: Array, values: Array, x: Array, out: Array, factor: float, adds: bool
-) -> None:
-    """Put a multiple of the matrix times x in ``out``, or add it to what is there."""
-    rows, width = out.shape
+def _times(count: int) -> Any:
+    """Compile the product with sets of this many columns, whose sums then stay in registers."""
 
-    def put(i: int, c: Any, total: float) -> None:
-        out[i, c] = out[i, c] + factor * total if adds else factor * total
+    @_kernel(*_MATRIX, _given(float64, 2), int64, float64[:, :], float64, boolean)
+    def times(
+        starts: Array,
+        columns: Array,
+        values: Array,
+        x: Array,
+        first: int,
+        out: Array,
+        factor: float,
+        adds: bool,
+    ) -> None:
+        """Put a multiple of the matrix times x in ``out``, or add it to what is there.
 
-    if width == 1:
-        for i in range(rows):
-            s0 = 0.0
-            for e in range(starts[i], starts[i + 1]):
-                s0 += values[u(e)] * x[columns[u(e)], 0]
-            put(i, 0, s0)
-        return
-    last = width - 1
-    for i in range(rows):
-        # The sums of five columns stay in registers. Past the last column, that one stands in.
-        for c in range(0, width, 5):
-            c0, c1, c2 = u(c), u(min(c + 1, last)), u(min(c + 2, last))
-            c3, c4 = u(min(c + 3, last)), u(min(c + 4, last))
-            s0 = s1 = s2 = s3 = s4 = 0.0
-            for e in range(starts[i], starts[i + 1]):
-                value, j = values[u(e)], columns[u(e)]
-                s0 += value * x[j, c0]
-                s1 += value * x[j, c1]
-                s2 += value * x[j, c2]
-                s3 += value * x[j, c3]
-                s4 += value * x[j, c4]
-            put(i, c0, s0)
-            if c + 1 < width:
-                put(i, c1, s1)
-            if c + 2 < width:
-                put(i, c2, s2)
-            if c + 3 < width:
-                put(i, c3, s3)
-            if c + 4 < width:
-                put(i, c4, s4)
+        That is done for as many whole sets of columns as there are from column ``first``.
+        """
+        sets = (out.shape[1] - first) // count if count == _WIDEST else 1
+        for i in range(len(out)):
+            for done in range(sets):
+                c = first + count * done
+                s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
+                for e in range(starts[i], starts[i + 1]):
+                    value, j = values[u(e)], columns[u(e)]
+                    s0 += value * x[j, u(c)]
+                    s1 += value * x[j, u(c + 1)] if count > 1 else 0.0
+                    s2 += value * x[j, u(c + 2)] if count > 2 else 0.0
+                    s3 += value * x[j, u(c + 3)] if count > 3 else 0.0
+                    s4 += value * x[j, u(c + 4)] if count > 4 else 0.0
+                    s5 += value * x[j, u(c + 5)] if count > 5 else 0.0
+                    s6 += value * x[j, u(c + 6)] if count > 6 else 0.0
+                    s7 += value * x[j, u(c + 7)] if count > 7 else 0.0
+                sums = (s0, s1, s2, s3, s4, s5, s6, s7)
+                for k in range(count):
+                    total = factor * sums[k]
+                    out[i, u(c + k)] = out[i, u(c + k)] + total if adds else total
+
+    return times
+
+
+TIMES = tuple(map(_times, range(1, _WIDEST + 1)))
 
 
 @_kernel(*_MATRIX, _VALUES, float64[::1])
@@ -100,7 +103,7 @@ def advance(
         other[i] = now[i] + step * residual + push * (now[i] - other[i])
 
 
-@_kernel(*_MATRIX, *_MATRIX, _VALUES, uint32[::1], *_RESULT, float64[::1], int64, int64)
+@_kernel(*_MATRIX, *_MATRIX, _VALUES, float64[::1], *_RESULT, float64[::1], int64, int64)
 def horner(
     left_starts: Array,
     left_columns: Array,
@@ -109,7 +112,7 @@ def horner(
     columns: Array,
     values: Array,
     coefficients: Array,
-    places: Array,
+    work: Array,
     out_starts: Array,
     out_columns: Array,
     out_values: Array,
@@ -119,50 +122,47 @@ def horner(
 ) -> int:
     """Multiply rows by a polynomial in a matrix, from row ``first`` until the room runs out.
 
-    Return the row reached. ``places`` tells where each column of the row in hand is stored, and
-    ends with a bound on itself. If there is a ``diagonal``, the result keeps only what lies above
-    it, and row 0 is row ``shift`` of the whole.
+    Return the row reached. ``work`` is a row of zeros, and is left so. If there is a ``diagonal``,
+    the result keeps only what lies above it, and row 0 is row ``shift`` of the whole.
     """
     room, degree = len(out_columns) - 1, len(coefficients) - 1
-    origin = signed(places[-1]) + 1  # places only grow, so earlier ones need no clearing
+
+    def gain(j: Any, value: float, top: Any) -> Any:
+        """Add to a cell, and list it if it was zero. A cell that is listed twice is read once."""
+        old = work[j]
+        work[j], out_columns[top] = old + value, j
+        return top + u(old == 0)
+
     for i in range(first, len(left_starts) - 1):
-        base, low, high = signed(out_starts[i]), signed(left_starts[i]), signed(left_starts[i + 1])
+        base, low, high = u(out_starts[i]), u(left_starts[i]), u(left_starts[i + 1])
         end = base + high - low
         if end > room:
             return i
         for e in range(low, high):
-            out_columns[u(base + e - low)] = left_columns[u(e)]
-            out_values[u(base + e - low)] = coefficients[degree] * left_values[u(e)]
+            out_columns[base + e - low] = left_columns[e]
+            out_values[base + e - low] = coefficients[degree] * left_values[e]
         for power in range(degree - 1, -1, -1):
-            top, own = end, 0.0  # this step's entries are listed after those of the last
+            top, most = end, end + high - low  # this step's cells are listed after the last one's
+            for s in range(base, end):
+                most += starts[out_columns[s] + u(1)] - starts[out_columns[s]]
+            if most > room:
+                return i
+            for s in range(base, end):
+                k, factor = out_columns[s], out_values[s]
+                for e in range(starts[k], starts[k + u(1)]):
+                    top = gain(columns[u(e)], factor * values[u(e)], top)
+            if coefficients[power]:
+                for e in range(low, high):
+                    top = gain(left_columns[e], coefficients[power] * left_values[e], top)
             floor = shift + i if len(diagonal) and not power else -1
-            for s in range(base, end + (coefficients[power] != 0)):
-                if s < end:
-                    k, factor = out_columns[u(s)], out_values[u(s)]
-                    begin, stop = signed(starts[k]), signed(starts[k + u(1)])
-                else:
-                    begin, stop, factor = low, high, coefficients[power]
-                if top + stop - begin > room:
-                    places[-1] = origin + top - end
-                    return i
-                for e in range(begin, stop):
-                    j = columns[u(e)] if s < end else left_columns[u(e)]
-                    value = factor * (values[u(e)] if s < end else left_values[u(e)])
-                    own += value if j == floor else 0.0
-                    place = signed(places[j]) - origin + end
-                    is_new, out_values[u(top)] = place < end, 0.0
-                    place = top if is_new else place
-                    out_columns[u(top)] = j
-                    out_values[u(place)] += value
-                    places[j] = place - end + origin if j > floor else 0
-                    top += is_new & (j > floor)
-            for s in range(top - end):
-                out_columns[u(base + s)] = out_columns[u(end + s)]
-                out_values[u(base + s)] = out_values[u(end + s)]
-            origin, end = origin + top - end, base + top - end
-            places[-1] = origin
             if floor >= 0:
-                diagonal[i] = own
+                diagonal[i] = work[u(floor)]
+            listed, end = end, base
+            for s in range(listed, top):
+                j = out_columns[end] = out_columns[s]
+                value = out_values[end] = work[j]
+                work[j] = 0.0
+                end += u((j > floor) & (value != 0))
         out_starts[i + 1] = end
     return len(left_starts) - 1
 
@@ -233,7 +233,8 @@ def overlaps(
     """Add own'(A o B)sizes to the lower triangle of ``out``, for each pair of stacked blocks.
 
     Each link gets a column of ``table``, whose last row holds its weight. The table starts as
-    zeros, and must have room for twice the links of any row. ``places`` is as in ``horner``.
+    zeros, and must have room for twice the links of any row. ``places`` tells where each link of
+    the row in hand is, and ends with a bound on itself: it only grows, so it needs no clearing.
     """
     count, rows, room = len(out), len(own), table.shape[1]
     origin = top = signed(places[-1]) + 1
