@@ -15,6 +15,7 @@ import spreg_higher as sh
 from spreg_higher.gmm import instruments
 from spreg_higher.operators import compiled, matrices, ordering, traces
 from spreg_higher.operators import filter as filters
+from spreg_higher.operators.rows import Grouping
 
 pytest.importorskip("numba")
 N = 300
@@ -106,6 +107,29 @@ def test_entries_that_cancel_or_overflow_leave_the_work_row_clean():
     assert result.nnz == np.count_nonzero(expected)
     with compiled._work(N) as work:
         assert not work.any()
+
+
+def test_a_product_that_outgrows_its_room_goes_on_from_the_same_row():
+    a, b = awkward(0), awkward(1)
+    result = compiled._horner(compiled._parts(a), compiled._parts(b), (1, 2, 3), N, 0, None)
+    square = b.toarray()
+    equal(result, a.toarray() @ (np.eye(N) + 2 * square + 3 * square @ square))
+
+
+def test_products_with_a_few_sparse_columns(monkeypatch):
+    n, rng = 140_000, np.random.default_rng(0)
+    matrix = matrices.compact(bands(n, [4])[0])
+    dummies = Grouping(rng.integers(50, size=n)).dummies
+    calls, polynomial = [], compiled.polynomial
+    monkeypatch.setattr(compiled, "polynomial", lambda *a: calls.append(1) or polynomial(*a))
+    lagged = matrices.threaded_product(matrix, dummies)
+    assert abs(lagged - matrix @ dummies).max() < 1e-14 and len(calls) > 2
+    calls.clear()
+    gram = matrices.threaded_product(matrices.transpose(lagged), lagged)
+    equal(gram, (lagged.T @ lagged).toarray())
+    assert len(calls) == 2
+    values = rng.normal(size=(n, 3))
+    equal(matrices.transposed_product(lagged, values), lagged.toarray().T @ values)
 
 
 def test_orders(three):

@@ -27,7 +27,7 @@ from ..gmm.minimise import Space, minimise
 from ..gmm.moments import Moments, symmetrise
 from ..gmm.projected import ProjectedForms
 from ..operators.effects import Projection
-from ..operators.matrices import Array, column_norms, lag, scale_rows
+from ..operators.matrices import Array, column_norms, lag, scale_rows, side_by_side
 from ..operators.resources import thread_map
 from ..operators.rows import Grouping
 from ..operators.stability import Stability
@@ -239,7 +239,7 @@ class _System:
         driven = np.column_stack((driven, *(lag(w, driven[:, 0]) for w in problem.lag)))
         extra = np.column_stack((apply(foreseen, past), driven))
         lengths = np.r_[np.ones(problem.instruments.width), column_norms(extra)]
-        columns = np.column_stack((problem.instruments.array(), problem.within(extra)))
+        columns = side_by_side((problem.instruments.array(), problem.within(extra)))
         return basis_of(columns, lengths, 1e-8)[0]
 
     def working_covariance(self) -> Array:
@@ -262,8 +262,13 @@ class _System:
         variances = (variances + variances.mean() / units.sizes)[units.codes] / (
             1 + 1 / units.sizes.mean()
         )
-        weights = scale_rows(np.column_stack((self._linear, *own)), np.sqrt(variances))
-        return linalg.block_diag(weights.T @ weights, 2 * model.spatial.traces(shocks))
+        parts = (self._linear, *own)
+        weights = Span(
+            lambda rows: np.column_stack([part[rows] for part in parts]),
+            len(shocks),
+            np.eye(self.basis.width + len(own)),
+        )
+        return linalg.block_diag(weights.weighted(variances), 2 * model.spatial.traces(shocks))
 
     def covariance(
         self, parameters: Array, jacobian: Array, root: Array

@@ -16,9 +16,12 @@ from ..operators.matrices import (
     inner,
     is_dense,
     lag,
+    over_periods,
     row_block,
+    row_sums,
     scale_rows,
     sum_blocks,
+    threaded_product,
     times,
     transpose,
 )
@@ -76,17 +79,9 @@ class Form:
             result += scale_rows(values, self.diagonal)
         return result
 
-    def links(self, n: int) -> tuple[Array, Array, Array]:
-        """Return the two rows and the value of each entry above the diagonal, for n rows."""
-        size = len(self.diagonal)
-        upper = sparse.csr_array((size, size) if self.upper is None else self.upper)
-        first, second, periods = entry_rows(upper), upper.indices, np.arange(n // size)
-        if size == n:
-            return first, second, upper.data
-        first, second = (
-            (rows[:, None] * len(periods) + periods).ravel() for rows in (first, second)
-        )
-        return first, second, np.repeat(upper.data, len(periods))
+    def links(self, n: int) -> Matrix:
+        """Return the part above the diagonal, as CSR for n rows."""
+        return sparse.csr_array((n, n)) if self.upper is None else over_periods(self.upper, n)
 
     def hollow(self) -> "Form":
         """Remove the diagonal: the moment has mean zero under any heteroskedasticity."""
@@ -197,12 +192,13 @@ class Forms:
 
     def within(self, groups: Grouping) -> Array:
         """Return each row's sum of its entries for the other rows of its group, for each form."""
-        codes, n = groups.codes, len(groups.codes)
+        codes, n = groups.dummies.indices, len(groups.codes)
 
         def sums(form: Form) -> Array:
-            first, second, values = form.links(n)
-            values = values * (codes[first] == codes[second])
-            return np.bincount(first, values, n) + np.bincount(second, values, n)
+            links = form.links(n)
+            is_inside = np.repeat(codes, np.diff(links.indptr)) == codes.take(links.indices)
+            inside = sparse.csr_array((links.data * is_inside, links.indices, links.indptr), (n, n))
+            return row_sums(inside) + row_sums(inside.T)
 
         if self._within is None or self._within[0] is not groups:
             self._within = groups, np.column_stack(thread_map(sums, self.forms, n))
@@ -210,17 +206,14 @@ class Forms:
 
     def by_cluster(self, residuals: Array, clusters: Grouping) -> tuple[Array, Array]:
         """Return each cluster's own part of each e'Ae, and the covariance of the other parts."""
-        n, count = len(residuals), len(clusters)
+        n, dummies = len(residuals), clusters.dummies
+        members = sparse.csr_array((residuals, dummies.indices, dummies.indptr), dummies.shape)
+        back = transpose(members)
 
         def pairs(form: Form) -> tuple[Array, Matrix]:
-            first, second, values = form.links(n)
-            values = 2 * values * residuals[first] * residuals[second]
-            g, h = clusters.codes[first], clusters.codes[second]
-            own, apart = clusters.sums(scale_rows(residuals**2, form.diagonal)), g != h
-            own += np.bincount(g, values * ~apart, count)
-            g, h = g[apart], h[apart]
-            cells = (np.minimum(g, h), np.maximum(g, h))
-            return own, sparse.csr_array((values[apart], cells), shape=(count, count))
+            half = threaded_product(back, threaded_product(form.links(n), members))
+            others, own = _split(half + transpose(half), 0)
+            return own + clusters.sums(scale_rows(residuals**2, form.diagonal)), 2 * others
 
         owns, others = zip(*thread_map(pairs, self.forms, n))
         return np.column_stack(owns), np.array([[inner(a, b) for b in others] for a in others])

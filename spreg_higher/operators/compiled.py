@@ -44,16 +44,23 @@ def _load() -> Any:
 
 def serves(*matrices: Any) -> bool:
     """Say whether the kernels take these matrices, which may be blocks of rows."""
-    for matrix in matrices:
-        if not (
-            matrix.shape[-1] >= COMPILED_FROM
-            and getattr(matrix, "format", "") == "csr"
-            and matrix.indices.dtype == matrix.indptr.dtype == np.int32
-            and matrix.data.dtype == np.float64
-        ):
-            return False
+    if not all(m.shape[-1] >= COMPILED_FROM and _is_plain(m) for m in matrices):
+        return False
     with _loading:
         return _load() is not None
+
+
+def multiplies(block: Any, matrix: Any) -> bool:
+    """Say whether ``polynomial`` takes these two, of which the second may have few columns."""
+    return _is_plain(matrix) and serves(block)
+
+
+def _is_plain(matrix: Any) -> bool:
+    return (
+        getattr(matrix, "format", "") == "csr"
+        and matrix.indices.dtype == matrix.indptr.dtype == np.int32
+        and matrix.data.dtype == np.float64
+    )
 
 
 def _unsigned(indices: Array) -> Array:

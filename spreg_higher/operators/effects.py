@@ -9,7 +9,21 @@ from scipy.sparse.csgraph import connected_components
 
 from ..errors import EstimationError
 from .filter import Filter
-from .matrices import Array, Matrix, column_norms, dense, row_sums, threaded_product, transpose
+from .matrices import (
+    BLOCK_ROWS,
+    Array,
+    Matrix,
+    column_norms,
+    dense,
+    over_blocks,
+    over_periods,
+    row_sums,
+    scale_rows,
+    threaded_product,
+    times,
+    transpose,
+    transposed_product,
+)
 from .resources import thread_map
 from .rows import Grouping
 
@@ -57,11 +71,32 @@ class Projection:
         if self.columns is None or not swept.size:
             return swept, np.zeros((0, *swept.shape[1:]))
         flat = swept.reshape(len(swept), -1)
-        target = self.columns.T @ (flat if self.shares is None else self.sweep(flat))
+        target = transposed_product(self.columns, flat if self.shares is None else self.sweep(flat))
         solution = self._system.solve(target, (tolerance or self.tolerance) * column_norms(flat))
-        fitted = self.sweep(threaded_product(self.columns, solution))
-        residuals = np.subtract(flat, fitted, out=fitted).reshape(swept.shape)
+        residuals = self._less(flat, solution).reshape(swept.shape)
         return residuals, solution.reshape(-1, *swept.shape[1:])
+
+    def _less(self, flat: Array, solution: Array) -> Array:
+        """Take away the swept columns times ``solution``, in one pass over the rows."""
+        result, groups = np.empty(flat.shape), self.swept
+        if groups is not None:
+            shares = 1.0 if self.shares is None else self.shares
+            means = scale_rows(self._sums @ solution, shares / groups.sizes)
+
+        def part(rows: slice) -> None:
+            fitted = times(self.columns, rows, solution)
+            if groups is not None:
+                fitted -= means.take(groups.codes[rows], axis=0)
+            np.subtract(flat[rows], fitted, out=result[rows])
+
+        over_blocks(part, len(flat), BLOCK_ROWS // min(-(-flat.shape[1] // 4), 8))
+        return result
+
+    @cached_property
+    def _sums(self) -> Matrix:
+        """Each swept group's sums of the columns."""
+        assert self.swept is not None
+        return threaded_product(transpose(self.swept.dummies), self.columns)
 
     @cached_property
     def _system(self) -> "_NormalEquations":
@@ -69,8 +104,7 @@ class Projection:
         sums = None
         if self.swept is not None:
             removed = 1.0 if self.shares is None else 1 - (1 - self.shares) ** 2
-            roots = sparse.diags_array(np.sqrt(removed / self.swept.sizes))
-            sums = (roots @ transpose(self.swept.dummies)) @ self.columns
+            sums = sparse.diags_array(np.sqrt(removed / self.swept.sizes)) @ self._sums
         return _NormalEquations(threaded_product(transpose(self.columns), self.columns), sums)
 
     @property
@@ -234,8 +268,5 @@ def filtered(spatial: Filter, dummies: Matrix | None) -> Matrix | None:
     """Apply a filter to sparse columns."""
     if dummies is None or not spatial.coefficients.any():
         return dummies
-    n, size = dummies.shape[0], spatial.matrices[0].shape[0]
-    square = sparse.csr_array(spatial.matrix(size))
-    if size < n:
-        square = sparse.kron(square, sparse.eye_array(n // size), format="csr")
-    return threaded_product(square, dummies)
+    square = spatial.matrix(spatial.matrices[0].shape[0])
+    return threaded_product(over_periods(square, dummies.shape[0]), dummies)

@@ -136,21 +136,22 @@ def horner(
     for i in range(first, len(left_starts) - 1):
         base, low, high = u(out_starts[i]), u(left_starts[i]), u(left_starts[i + 1])
         end = base + high - low
-        if end > room:
+        if end + high - low > room:
             return i
         for e in range(low, high):
             out_columns[base + e - low] = left_columns[e]
             out_values[base + e - low] = coefficients[degree] * left_values[e]
         for power in range(degree - 1, -1, -1):
-            top, most = end, end + high - low  # this step's cells are listed after the last one's
-            for s in range(base, end):
-                most += starts[out_columns[s] + u(1)] - starts[out_columns[s]]
-            if most > room:
-                return i
+            top = end  # this step's cells are listed after those of the last
             for s in range(base, end):
                 k, factor = out_columns[s], out_values[s]
-                for e in range(starts[k], starts[k + u(1)]):
-                    top = gain(columns[u(e)], factor * values[u(e)], top)
+                begin, stop = u(starts[k]), u(starts[k + u(1)])
+                if top + (stop - begin) + (high - low) > room:
+                    for cell in range(end, top):
+                        work[out_columns[cell]] = 0.0
+                    return i
+                for e in range(begin, stop):
+                    top = gain(columns[e], factor * values[e], top)
             if coefficients[power]:
                 for e in range(low, high):
                     top = gain(left_columns[e], coefficients[power] * left_values[e], top)

@@ -256,6 +256,16 @@ def entry_rows(matrix: Matrix) -> Array:
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
+def over_periods(matrix: Matrix, n: int) -> Matrix:
+    """Return the CSR matrix that does to n rows what ``lag`` does with this one."""
+    matrix, periods = sparse.csr_array(matrix), n // matrix.shape[0]
+    if periods == 1:
+        return matrix
+    rows = matrix[np.repeat(np.arange(matrix.shape[0]), periods)]
+    columns = rows.indices * periods + entry_rows(rows) % periods
+    return sparse.csr_array((rows.data, columns, rows.indptr), shape=(n, n))
+
+
 def row_standardise(matrix: Matrix) -> Matrix:
     """Return a copy whose rows sum to one, leaving empty rows empty."""
     sums = row_sums(matrix)
@@ -272,11 +282,27 @@ def threaded_product(matrix: Matrix, values: Matrix) -> Matrix:
     if is_dense(matrix) or matrix.format != "csr" or matrix.nnz < 2**18:
         return matrix @ values
     if not is_dense(values):
+        is_compiled = compiled.multiplies(matrix, values)
+
+        def part(rows: slice) -> Matrix:
+            block = row_block(matrix, rows)
+            return compiled.polynomial(block, values, (0, 1)) if is_compiled else block @ values
+
+        if is_compiled and n == matrix.shape[1]:
+            return by_rows(part, row_slices(n))
         # Halves of equal work, since a few rows may hold most of the entries.
         edges = [0, int(np.searchsorted(matrix.indptr, matrix.nnz // 2)), n]
-        halves = [row_block(matrix, slice(a, b)) for a, b in pairwise(edges) if a < b]
-        return sparse.vstack(thread_map(lambda h: h @ values, halves, matrix.nnz), format="csr")
+        halves = [slice(a, b) for a, b in pairwise(edges) if a < b]
+        return sparse.vstack(thread_map(part, halves, matrix.nnz), format="csr")
     values, result = np.ascontiguousarray(values), np.empty((n, *values.shape[1:]))
 
     over_blocks(lambda rows: times(matrix, rows, values, result[rows]), n, 2 * BLOCK_ROWS)
     return result
+
+
+def transposed_product(matrix: Matrix, values: Array) -> Array:
+    """Return ``matrix.T @ values`` for a tall CSR matrix, by quarters of its rows on threads."""
+    n = matrix.shape[0]
+    if n < max(8 * BLOCK_ROWS, 16 * matrix.shape[1]):
+        return matrix.T @ values
+    return sum_blocks(lambda rows: row_block(matrix, rows).T @ values[rows], n, n // 4)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .matrices import BLOCK_ROWS, Array, Matrix, over_blocks
+from .matrices import BLOCK_ROWS, Array, Matrix, over_blocks, transposed_product
 
 
 class Grouping:
@@ -30,8 +30,8 @@ class Grouping:
         entries = (np.ones(n), self.codes.astype(np.int32), np.arange(n + 1, dtype=np.int32))
         return sparse.csr_array(entries, shape=(n, len(self)))
 
-    def sums(self, values: Matrix) -> Matrix:
-        return self.dummies.T @ values
+    def sums(self, values: Array) -> Array:
+        return transposed_product(self.dummies, values)
 
     def means(self, values: Array) -> Array:
         return (self.sums(values).T / self.sizes).T
