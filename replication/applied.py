@@ -122,14 +122,9 @@ def weak(model, slope, rho, lam, n=700):
         fitted = model(d.y, d.x, w=w, w_lags=2)
         if model is sh.GM_Combo_Best:
             return fitted
-        tests = {
-            "anderson_rubin rejects": fitted.anderson_rubin(rho).pvalue,
-            "the fit warns of weak instruments": float("weak" not in fitted.warning),
-        }
-        return testing(fitted, **tests)
+        return testing(fitted, **{"anderson_rubin rejects": fitted.anderson_rubin(rho).pvalue})
 
-    tests = ["anderson_rubin rejects", "the fit warns of weak instruments"]
-    return generate, fit, *tests * (model is not sh.GM_Combo_Best)
+    return generate, fit, *["anderson_rubin rejects"] * (model is not sh.GM_Combo_Best)
 
 
 def weak_intervals(slope, rho, lam):

@@ -139,7 +139,6 @@ def coverage(results, rmse=None):
             cells[f"RMSE of {rmse[0]}"] = number(of(rmse[1]).rmse.mean(), 3)
         return cells | {
             "Largest bias / RMSE": number((rows.bias / rows.rmse).abs().max(), 2),
-            "% warned": span(rows.warned / rows.draws),
             "Failed": rows.failed.iloc[0],
         }
 
@@ -171,6 +170,40 @@ def weak(results):
     return markdown(lines)
 
 
+def _quiet(row):
+    """The coverage of the fits that gave no warning, where they are most, and the warned share."""
+    if row.warned >= 50:
+        return f"({row.warned:.0f})"
+    return f"{span(pd.Series([row.least, row.most]) / 100)} ({row.warned:.1f})"
+
+
+def irregular():
+    results = pd.read_csv(RESULTS / "irregular.csv")
+    return markdown(
+        [
+            {"Class": model, "Time effects": has_time}
+            | {row.map: _quiet(row) + "*" * (row.draws > 500) for row in rows.itertuples()}
+            for (model, has_time), rows in results.groupby(["model", "time_effects"], sort=False)
+        ]
+    )
+
+
+def strength():
+    results, lines = pd.read_csv(RESULTS / "strength.csv"), []
+    for (errors, count), rows in results.groupby(["errors", "instruments"], sort=False):
+        quiet = rows[rows.warned < 50]
+        lines.append(
+            {
+                "Errors": errors,
+                "Instruments": count,
+                "Median F": f"{rows.f.min():.0f} to {rows.f.max():.0f}",
+                "Most fits warn at F up to": f"{rows.f[rows.warned >= 50].max():.0f}",
+                "Coverage of quiet fits above that": span(quiet.least / 100),
+            }
+        )
+    return markdown(lines)
+
+
 def pages():
     """Return the text of each page that holds results."""
     both, own = compared(), own_results()
@@ -192,6 +225,8 @@ def pages():
             "missing": coverage(tables["missing"], lag),
             "dynamic": coverage(tables["dynamic"], ("phi", "L1_y")),
             "tests": sizes(own),
+            "irregular": irregular(),
+            "strength": strength(),
         },
     }
     for name, parts in sections.items():

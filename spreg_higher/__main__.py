@@ -3,14 +3,14 @@
 import geopandas
 import libpysal
 
-from . import GM_Combo_HigherOrder, weights
+from . import GM_Combo_Best, weights
 
 
 def main() -> None:
     """Fit a model with two bands of neighbours, and print its report."""
     homes = geopandas.read_file(libpysal.examples.get_path("baltim.shp"))
     near, far = weights.knn_bands(homes, [4, 12])
-    model = GM_Combo_HigherOrder.from_formula(
+    model = GM_Combo_Best.from_formula(
         "PRICE ~ NROOM + NBATH + PATIO + FIREPL + AC + LOTSZ + CITCOU",
         homes,
         w={"near": near, "far": far},

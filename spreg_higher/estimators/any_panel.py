@@ -26,24 +26,44 @@ from ..gmm.projected import ProjectedForms
 from ..operators.matrices import Array
 from ..operators.stability import Stability, weight_divisors
 from ..progress import step
-from .checks import classical_doubts
-from .gls import Regression, feasible_gls, first_regression, strength, within_regression
+from .checks import check_classical
+from .description import Description, Estimator
+from .error_components import ErrorComponents
+from .first_stage import strength
+from .gls import Regression, feasible_gls, first_regression, net_endogenous, within_regression
 from .innovations import Innovations, equal_weights, settle
-from .records import Fit, Problem, rank_notes
+from .records import Problem, Solution, rank_notices
 from .variances import variances_of
 
 
 @dataclass(frozen=True)
-class AnyPanel:
+class AnyPanel(Estimator):
     """With ``weighting`` other than "full", the moments are weighed equally."""
 
     weighting: str = "full"
 
-    def fit(self, problem: Problem) -> Fit:
+    @property
+    def description(self) -> Description:
+        return Description(
+            "GM", "GS2SLS", "required", robust=("white", "cluster"), reports_sigma2_1=True
+        )
+
+    def suited_to(self, problem: Problem) -> Estimator:
+        if problem.is_balanced and not problem.dependence.is_robust:
+            return ErrorComponents(self.weighting)
+        return self
+
+    def two_stage(self, problem: Problem) -> Estimator:
+        return self
+
+    def facts(self, solution: Solution) -> dict[str, object]:
+        return {"Weighting": self.weighting}
+
+    def fit(self, problem: Problem) -> Solution:
         step("moment matrices")
         forms = Forms([form.hollow() for form in error_forms(problem.error)])
         space, count = Space([Stability(problem.error)]), len(forms)
-        is_robust, is_random = bool(problem.dependence.name), not problem.fixed_effects
+        is_robust, is_random = problem.dependence.is_robust, not problem.fixed_effects
 
         def variances_at(now: Innovations, lam: Array) -> dict[str, float]:
             innovations = with_lags(now.residuals, problem.error) @ np.r_[1, -lam]
@@ -72,7 +92,7 @@ class AnyPanel:
             whiten = problem.whitening(lam, variances)
             return Innovations(problem, whiten, start.residuals, forms, is_robust)
 
-        lam, now, doubts = settle(start, move, root, space)
+        lam, now, unsettled = settle(start, move, root, space)
         values, jacobian = now.moments(lam)
         if is_random or now is not start:
             scale = variances.get("sigma2_v", 1.0)
@@ -88,7 +108,7 @@ class AnyPanel:
             covariance = parts.by_cluster(problem.dependence, forms)
         psi = covariance[-count:, -count:]
         variances, covariance = _with_variances(problem, now, sandwich(covariance, jacobian, root))
-        return Fit(
+        return Solution(
             delta=final.solution.coefficients,
             lam=lam,
             variances=variances,
@@ -98,10 +118,11 @@ class AnyPanel:
             overidentification=j_statistic(values, jacobian, psi)
             if self.weighting == "full"
             else None,
-            heteroskedastic=is_robust,
             strength=strength(problem, final.solution),
-            notes=rank_notes(root) + now.notes(),
-            doubts=doubts + classical_doubts(problem, Span.of(parts.linear), now.shocks),
+            notices=rank_notices(root)
+            + now.notices()
+            + unsettled
+            + check_classical(problem, Span.of(parts.linear), now.shocks),
         )
 
 
@@ -114,7 +135,7 @@ class _Covariance:
         self._slopes = np.zeros((len(now.forms), problem.z.shape[1]))
         if problem.instruments is not None:
             self.linear = now.whiten.orthogonal(self.linear)
-            endogenous = now.whiten(problem.z[:, problem.exogenous :])
+            endogenous = now.whiten(net_endogenous(problem))
             grams = now.forms.grams(endogenous, now.shocks[:, None])
             self._slopes[:, problem.exogenous :] = -2 * grams[..., 0]
 
@@ -128,7 +149,7 @@ class _Covariance:
         dependence, (n, effects) = problem.dependence, (len(problem.y), problem.effects)
         if isinstance(dependence, Clustered):  # coarser clusters must not change the estimates
             dependence = Clustered(problem.panel.units)
-        factor = dependence.correction(n, k * bool(dependence.name), effects)
+        factor = dependence.correction(n, k * dependence.is_robust, effects)
         result = np.zeros((k + len(now.forms),) * 2)
         result[:k, :k] = factor * dependence.meat(Span.of(self.linear), now.shocks)
         result[k:, k:] = 2 * now.forms.traces(now.shocks)
@@ -155,7 +176,7 @@ def _with_variances(
     drift = np.zeros((len(variances), len(covariance)))
     columns = np.column_stack(
         (
-            spatial.apply(problem.z[:, problem.exogenous :]),
+            spatial.apply(net_endogenous(problem)),
             with_lags(now.residuals, problem.error)[:, 1:],
         )
     )

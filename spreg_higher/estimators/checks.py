@@ -4,40 +4,45 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..gmm.covariance import optimal_root
-from ..gmm.instruments import Span
-from ..operators.matrices import Array, scale_rows
+from ..gmm.instruments import Span, basis_of
+from ..notices import Notice, warning
+from ..operators.matrices import Array, row_inner, scale_rows
 from .records import Problem
 
 _LEVEL = 0.004  # of each of the two tests
+_FEW = 5  # units
 _MATERIAL = (0.75, 1.15)  # a ratio of standard errors outside these bounds
 
 
-def classical_doubts(problem: Problem, influence: Span, shocks: Array) -> tuple[str, ...]:
+def check_classical(problem: Problem, influence: Span, shocks: Array) -> tuple[Notice, ...]:
     """Test the whitened residuals, if clustering by unit would change a standard error."""
     panel = problem.panel
-    if panel is None or problem.dependence.name or len(panel.periods) < 2:
+    if panel is None or problem.dependence.is_robust or len(panel.periods) < 2:
         return ()
     units, variance = panel.units, shocks @ shocks / problem.free_rows
     sums = influence.sums(units, shocks)
     ratios = np.sqrt(np.sum(sums**2, axis=0) / np.diag(influence.weighted(None)) / variance)
-    if _MATERIAL[0] < ratios.min() and ratios.max() < _MATERIAL[1]:
+    is_far = (ratios <= _MATERIAL[0]) | (ratios >= _MATERIAL[1])
+    if not is_far.any():
         return ()
+    # Clustering says nothing of a coefficient that few units inform, such as one unit's trend.
+    columns = influence.array()
+    parts = units.sums(columns**2)
+    is_shared = parts.sum(axis=0) ** 2 >= min(_FEW, len(units) / 4) * np.sum(parts**2, axis=0)
+    if not (is_far & is_shared).any():
+        return ()
+    basis, columns, ratios = basis_of(columns)[0].array(), columns[:, is_shared], ratios[is_shared]
 
-    before, squares = panel.earlier(1), shocks**2
-    serial = units.sums(np.where(before >= 0, shocks * shocks[before], 0))
-    expected = np.ones(len(shocks))
-    if problem.fixed_effects:  # deviations from a mean are correlated by themselves
-        sizes = units.sizes
-        serial += (
-            units.sums(1.0 * (before >= 0))
-            * units.sums(squares)
-            / np.maximum(sizes * (sizes - 1), 1)
-        )
-        expected -= 1 / sizes[units.codes]
-    # Unequal variances matter where they go with a row's weight in some coefficient.
-    weights = (
-        influence.times(np.eye(len(ratios))[:, [ratios.argmin(), ratios.argmax()]]).array() ** 2
+    # Fitting the regressors, and any unit's mean, correlates the residuals by itself.
+    before, own = panel.earlier(1), 1 / units.sizes[units.codes] * problem.fixed_effects
+    expected = np.maximum(1 - own - row_inner(basis, basis), 0)
+    variances = units.sums(shocks**2) / np.maximum(units.sums(expected), 1e-8)
+    products = shocks * shocks[before] + variances[units.codes] * (
+        own + row_inner(basis, basis[before])
     )
+    serial = units.sums(np.where(before >= 0, products, 0))
+    # Unequal variances matter where they go with a row's weight in some coefficient.
+    weights = columns[:, [ratios.argmin(), ratios.argmax()]] ** 2
     weights -= expected @ weights / expected.sum()
     spread = np.abs(shocks) - np.sqrt(expected) * np.abs(shocks).sum() / np.sqrt(expected).sum()
     tests = {
@@ -46,12 +51,13 @@ def classical_doubts(problem: Problem, influence: Span, shocks: Array) -> tuple[
     }
     if not (found := [name for name, pvalue in tests.items() if pvalue < _LEVEL]):
         return ()
-    worst = ratios[np.abs(np.log(ratios)).argmax()]
-    return (
+    worst = ratios.max() if ratios.max() >= _MATERIAL[1] else ratios.min()
+    text = (
         f"The residuals are {' and '.join(found)}, which these standard errors do not allow for: "
         f"clustering by unit would multiply one of them by {worst:.2f}. Fit GM_Panel_HigherOrder "
-        'with robust="cluster".',
+        'with robust="cluster".'
     )
+    return (warning("classical-errors", text),)
 
 
 def _pvalue(scores: Array) -> float:

@@ -27,10 +27,11 @@ from ..operators.matrices import Array, Matrix, column_inner, compact, distinct,
 from ..operators.products import product
 from ..operators.traces import probe_count, sign_probes
 from .records import Problem
-from .time_effects import PeriodShift, projected_traces
+from .time_effects import PeriodShift, RankTwo
 
 # Each block's projection on the time means, as a I + b (the projection on group means).
 _PROJECTIONS = {"between": (1, 0), "unit": (1, -1), "group": (0, 1)}
+_FEW_UNITS = 2000
 
 
 class ComponentMoments:
@@ -146,7 +147,7 @@ class ComponentMoments:
         if moving is None:
             sides = [identity(self.units), *self.matrices]
         else:
-            sides = [moving, *(product(matrix, moving) for matrix in self.matrices)]
+            sides = [moving, *(product(matrix, moving, guarded=True) for matrix in self.matrices)]
         return sides, None if self._members is None else [side @ self._members for side in sides]
 
     @cached_property
@@ -188,15 +189,39 @@ class ComponentMoments:
 
         The rows for v are those of any one period.
         """
-        if not self.problem.moving:
-            return self._unmoved
-        loadings = self._loadings(Filter(self.problem.moving, -theta).matrix(self.units))
-        return self._shock_diagonals(loadings, loadings)
+        diagonals = self._unmoved
+        if self.problem.moving:
+            loadings = self._loadings(Filter(self.problem.moving, -theta).matrix(self.units))
+            diagonals = self._shock_diagonals(loadings, loadings)
+        if (lost := self._time_effects(theta)) is None:
+            return diagonals
+        own = diagonals[0].copy()
+        own[:, : len(self.pairs)] += lost.diagonals * (1 - 1 / self.periods) / self.counts[0]
+        return [own, *diagonals[1:]]
 
-    def normal_covariance(self, theta: Array, components: Components) -> Array:
+    def _time_effects(self, theta: Array) -> RankTwo | None:
+        """Return how C'QAQC differs from C'AC in the within block, where Q removes time effects."""
+        if (loading := self._shift.loading) is None or "within" not in self.blocks:
+            return None
+        moving = Filter(self.problem.moving, -theta)
+
+        def images(values: Array) -> Array:
+            return np.array(self._images(self._sides(values), "between"))
+
+        def back(rows: Array) -> Array:
+            return moving.apply(np.ascontiguousarray(rows.T), transposed=True).T
+
+        g = moving.apply(loading, transposed=True)
+        halves = RankTwo.halves(loading, loading, images(loading))
+        return RankTwo(g, back(halves), back(images(moving.apply(g))))
+
+    def normal_covariance(
+        self, theta: Array, components: Components, is_final: bool = False
+    ) -> Array:
         """Return the moments' covariance under normal shocks, 2 tr(A V B V).
 
         It is a polynomial in theta and the variances, so only the first call touches the map.
+        Time effects add a small part that is not, which a search on a large map does without.
         """
         t = np.concatenate(([1.0], theta))
         monomials = np.array([t[a] * t[b] for a, b in self._monomials])
@@ -206,10 +231,9 @@ class ComponentMoments:
         size = len(self.pairs) * ("within" in self.blocks)
         if size:  # the blocks of the means add up to the identity, as the within block needs
             plain = traces[0].reshape(-1, size, len(traces[0]) // size, size).sum(axis=(0, 2))
-            if (loading := self._shift.loading) is not None and not self.problem.moving:
-                plain = projected_traces(
-                    plain, self._images(self._sides(loading), "between"), loading
-                )
+            is_needed = is_final or not self.problem.moving or self.units <= _FEW_UNITS
+            if is_needed and (lost := self._time_effects(theta)) is not None:
+                plain = plain + lost.traces
             result[:size, :size] = (self.periods - 1) * components.idiosyncratic**2 * plain
         if self._members is not None:
             mixed = 2 * between * group * traces[1] + group**2 * traces[2]

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import EstimationError
 from ..gmm.basis import independent, triangle
 from ..gmm.instruments import basis_of
-from ..gmm.least_squares import LeastSquares, require_noise, two_stage
+from ..gmm.regression import LeastSquares, require_noise, two_stage
 from ..gmm.whitening import Whitening, within
 from ..operators.matrices import Array, column_norms
 from ..progress import step
@@ -93,7 +93,15 @@ def feasible_gls(problem: Problem, whiten: Whitening) -> Regression:
     return Regression(solution, plain_y - plain_z @ delta, y - z @ delta)
 
 
-def strength(problem: Problem, solution: LeastSquares) -> Array | None:
-    if problem.instruments is None:
-        return None
-    return solution.strength(problem.exogenous, problem.free_rows)
+def net_endogenous(problem: Problem) -> Array:
+    """Return the endogenous columns as the residuals move with their coefficients.
+
+    The constant moves too, and takes up their level. A filter passes that level on, so leaving it
+    in would make the origin of y matter. Fixed unit effects remove it anyway.
+    """
+    endogenous = problem.z[:, problem.exogenous :]
+    if problem.fixed_effects or not problem.exogenous or not endogenous.size:
+        return endogenous
+    exogenous, endogenous = np.hsplit(problem.demeaned[1], [problem.exogenous])
+    basis = basis_of(exogenous)[0]
+    return endogenous - basis.times(basis.against(endogenous)).array()

@@ -10,6 +10,7 @@ from ..gmm.minimise import Space, minimise
 from ..gmm.moments import Moments
 from ..gmm.projected import Noise, Operators, ProjectedForms
 from ..gmm.whitening import Whitening
+from ..notices import Notice, warning
 from ..operators.matrices import Array
 from .records import Problem
 
@@ -79,18 +80,18 @@ class Innovations:
             return Moments(grams)
         return Moments(grams, (self.problem.free_rows * self.centres)[:, None, None, None])
 
-    def notes(self) -> tuple[str, ...]:
+    def notices(self) -> tuple[Notice, ...]:
         if isinstance(self.forms, ProjectedForms) and self.problem.effects:
-            return self.forms.notes()
+            return self.forms.notices()
         return ()
 
 
 def settle(
     now: Innovations, move: Callable[[Array], Innovations], root: Array, space: Space
-) -> tuple[Array, Innovations, tuple[str, ...]]:
+) -> tuple[Array, Innovations, tuple[Notice, ...]]:
     """Minimise, estimate the effects again at the result, and repeat until lambda stands still.
 
-    Return the parameters, the innovations that they came from, and any doubt.
+    Return the parameters, the innovations that they came from, and any warning.
     """
     parameters = minimise(now.moments, root, space).parameters
     if not now.problem.effects:
@@ -105,11 +106,11 @@ def settle(
         parameters = minimise(now.moments, root, space, [parameters]).parameters
     if space.distance(parameters[: len(now.lam)], now.lam) <= 1e-3:
         return parameters, now, ()
-    doubt = (
+    text = (
         "lambda and the fixed effects did not settle together, so lambda is unreliable. Absorb "
         "fewer effects, or use fewer matrices."
     )
-    return parameters, now, (doubt,)
+    return parameters, now, (warning("unsettled", text),)
 
 
 def equal_weights(divisors: Array, powers: tuple[int, ...] = (2, 1), lead: int = 0) -> Array:

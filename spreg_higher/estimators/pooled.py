@@ -7,9 +7,12 @@ inverse of the filter.
 For ``"all"``, the paper's nine moments are a singular mixture of six statistics, and the mixture
 collapses to three as lambda nears zero. Here e is replaced by the residuals filtered at the first
 estimate, kept away from zero. That spans the same six whatever lambda is, so the rank is exact.
+
+Time effects are estimated by GLS at the first estimate, which leaves P u for a fixed P = I - 1 c'.
+The expectations are then exactly those of P u, at every lambda.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,16 +21,19 @@ from ..gmm.covariance import Shocks, j_statistic, optimal_root, sandwich
 from ..gmm.forms import Forms, variance_forms
 from ..gmm.minimise import MomentFunction, Space, minimise
 from ..gmm.moments import Moments, symmetrise, with_lags
+from ..notices import note
 from ..operators.filter import Filter
 from ..operators.matrices import Array, Matrix, dense, inner, lag
 from ..operators.stability import Stability, weight_divisors
-from ..operators.traces import Solve, Statistic, inverse_traces
+from ..operators.traces import Solve, inverse_traces
 from ..progress import step
-from .checks import classical_doubts
+from ..spreg_bridge import inverse_of
+from .checks import check_classical
+from .description import Description, Estimator
 from .gls import feasible_gls, first_regression
 from .innovations import equal_weights
-from .records import Fit, Problem, rank_notes
-from .time_effects import MOST_AIMS, PeriodShift, projected_traces
+from .records import Problem, Solution, rank_notices
+from .time_effects import MOST_AIMS, PeriodShift, RankTwo
 
 _FAMILIES = {
     "innovations": [("e", "e")],
@@ -40,16 +46,23 @@ _ITERATE_UP_TO = 300  # beyond this, the traces are expanded once about a consis
 
 
 @dataclass(frozen=True)
-class Pooled:
+class Pooled(Estimator):
     """Estimate lambda by two-step GMM on one set of moments, then beta by feasible GLS."""
 
-    moments: str = "mixed"
+    moment_set: str = "mixed"
 
-    def fit(self, problem: Problem) -> Fit:
-        return _fit(problem, self.moments)
+    @property
+    def description(self) -> Description:
+        return Description("GM")
+
+    def facts(self, solution: Solution) -> dict[str, object]:
+        return {"Moments": self.moment_set}
+
+    def fit(self, problem: Problem) -> Solution:
+        return _fit(problem, self.moment_set)
 
 
-def _fit(problem: Problem, choice: str) -> Fit:
+def _fit(problem: Problem, choice: str) -> Solution:
     residuals = first_regression(problem).residuals
     step("moments")
     units, periods = problem.shape
@@ -57,22 +70,25 @@ def _fit(problem: Problem, choice: str) -> Fit:
 
     # These weights do not depend on the parameters, so one step is enough.
     forms = Forms(variance_forms(problem.error, units))
-    plain, diagonals = forms.traces(np.ones(units)), forms.diagonals
+    plain, share = forms.traces(np.ones(units)), 1 - 1 / periods
     for _ in range(MOST_AIMS):
-        system = _System(problem, problem.grid(shift.remove(residuals)), shift.loading)
-        moments: MomentFunction = system.innovation_moments()
-        traces = (
-            plain if shift.loading is None else system.projected(plain, forms.images(shift.loading))
-        )
+        traces, diagonals = plain, forms.diagonals
+        if shift.loading is not None:
+            lost = RankTwo.orthogonal(shift.loading, forms.images(shift.loading))
+            traces, diagonals = traces + share * lost.traces, diagonals + share * lost.diagonals
+        grid = problem.grid(shift.remove(residuals))
+        moments: MomentFunction = _innovation_moments(grid, problem, shift.loading, diagonals)
         root = optimal_root(traces)
         parameters = minimise(moments, root, space).parameters
         if not shift.aim(parameters[:-1]):
             break
-    squares, notes, error = diagonals.T @ diagonals, [], 0.0
+    squares, notices, error = diagonals.T @ diagonals, [], 0.0
     del forms
 
     if choice != "innovations":
         scales, lam = space.processes[0].scales, parameters[:-1]
+        shift.move_to(lam)
+        system = _System(problem, shift, residuals)
         direction = lam if lam.any() else 1 / scales
         length = np.abs(direction) @ scales
         system.choose(choice, direction * np.clip(length, _SHORTEST, 1) / length)
@@ -82,10 +98,11 @@ def _fit(problem: Problem, choice: str) -> Fit:
             expansion, probes, error = system.expand(lam, tolerance=0.025 / periods**0.5)
             moments, error = system.moments(expansion), 2 * error * periods**0.5
             if probes:
-                notes.append(
+                text = (
                     f"Traces are approximated by {probes} seeded probes, with an error of about "
                     f"{error:.3f} standard errors, which the standard errors include."
                 )
+                notices.append(note("probes", text))
 
         def search(root: Array, start: Array) -> Array:
             return minimise(moments, root, space, [start, np.zeros(space.size)]).parameters
@@ -113,7 +130,7 @@ def _fit(problem: Problem, choice: str) -> Fit:
     skew /= sigma2**0.5
     covariance = np.block([[final.solution.bread, skew], [skew.T, psi]])
     values, jacobian = moments(parameters)
-    return Fit(
+    return Solution(
         delta=final.solution.coefficients,
         lam=lam,
         variances={"sigma2_v": sigma2},
@@ -121,24 +138,44 @@ def _fit(problem: Problem, choice: str) -> Fit:
         residuals=final.residuals,
         sigma2=sigma2,
         overidentification=j_statistic(values, jacobian, psi),
-        notes=(*rank_notes(root), *notes),
-        doubts=classical_doubts(problem, influence, final.shocks),
+        notices=(*rank_notices(root), *notices, *check_classical(problem, influence, final.shocks)),
     )
+
+
+def _gram(lags: Array, problem: Problem) -> Array:
+    """Return the cross-products of some columns and their lags, as (column, side) twice."""
+    size = len(problem.error) + 1
+    flat = with_lags(lags, problem.error).reshape(-1, size * size)
+    return (flat.T @ flat).reshape((size,) * 4)
+
+
+def _pairs(problem: Problem) -> list[tuple[int, int]]:
+    sides = range(1, len(problem.error) + 1)
+    return [(0, 0), *(pair for r in sides for pair in ((r, r), (0, r)))]
+
+
+def _innovation_moments(
+    residuals: Array, problem: Problem, loading: Array | None, diagonals: Array
+) -> Moments:
+    """Return the moments of e, which at every lambda is projected off the time effects."""
+    lags = with_lags(residuals, problem.error)
+    if loading is not None:
+        effects = np.tensordot(loading, lags, 1)
+        lags -= np.multiply.outer(loading, effects - effects.mean(axis=0))
+    gram = _gram(lags, problem)
+    grams = symmetrise(np.array([gram[:, i, :, j] for i, j in _pairs(problem)]))
+    return Moments(grams, residuals.shape[1] * diagonals.sum(axis=0)[:, None, None, None])
 
 
 class _System:
     """The sample sums of a set of moments, and the traces that go with them."""
 
-    def __init__(self, problem: Problem, residuals: Array, loading: Array | None) -> None:
-        self._matrices, self._loading = problem.error, loading
-        self._units, self._periods = residuals.shape
+    def __init__(self, problem: Problem, shift: PeriodShift, residuals: Array) -> None:
+        self._matrices, self._pairs = problem.error, _pairs(problem)
+        self._units, self._periods = problem.shape
+        self._weights = None if shift.loading is None else shift.weights[:, None]
         self._share = 1 - 1 / self._periods  # of the periods, those with an effect of their own
-        size = len(problem.error) + 1
-        lags = with_lags(with_lags(residuals, problem.error), problem.error)
-        flat = lags.reshape(-1, size * size)
-        self._gram = (flat.T @ flat).reshape((size,) * 4)  # (filter term, side) twice
-        self._pairs = [(0, 0), *(pair for r in range(1, size) for pair in ((r, r), (0, r)))]
-        self.choose("innovations", np.zeros(size - 1))
+        self._gram = _gram(with_lags(problem.grid(shift.remove(residuals)), problem.error), problem)
 
     def choose(self, choice: str, fixed: Array) -> None:
         self._fixed = Filter(self._matrices, fixed)
@@ -156,23 +193,29 @@ class _System:
         grams = [maps[a].T @ self._gram[:, i, :, j] @ maps[b] for a, b, i, j in self.items]
         return symmetrise(np.array(grams))
 
-    def innovation_moments(self) -> Moments:
-        traces = [self._units, *(t for m in self._matrices for t in (inner(m, m), 0))]
-        lost = self._lost(self._levels, lambda values, transposed=False: values)
-        return Moments(
-            self._grams(), self._periods * (np.array(traces) - lost)[:, None, None, None]
-        )
+    def _lost(self, spatial: Filter, solve: Solve) -> Array | float:
+        """Return what time effects take from a period's traces, and from their slopes.
 
-    def _lost(self, statistic: Statistic, solve: Solve) -> Array | float:
-        """Return what time effects take from a period's traces."""
-        return (
-            0.0 if self._loading is None else self._share * statistic(self._loading[:, None], solve)
-        )
+        For a moment u'Ku and the covariance V of u, that is 2 1'KVc - (c'Vc) 1'K1.
+        """
+        if self._weights is None:
+            return 0.0
 
-    def projected(self, traces: Array, images: Sequence[Array] | Array) -> Array:
-        """Allow for the time effects in tr(A B), given each A times their loading."""
-        assert self._loading is not None
-        return traces + self._share * (projected_traces(traces, images, self._loading) - traces)
+        def both(left: dict[str, list], right: dict[str, list]) -> Array:
+            return self._inner(left, right) + self._inner(right, left)
+
+        ones, back = np.ones((self._units, 1)), solve(self._weights, transposed=True)
+        v, variance = solve(back), np.vdot(back, back)
+        level, own = self._sides(spatial.apply(ones), ones), self._sides(back, v)
+        square = self._inner(level, level)
+        rows = [both(level, own) - variance * square]
+        for matrix in self._matrices:
+            d_back = solve(matrix.T @ back, transposed=True)
+            d_level = self._sides(-(matrix @ ones), 0 * ones)
+            d_own = self._sides(d_back, solve(d_back + matrix @ v))
+            change = both(d_level, own) + both(level, d_own) - variance * both(d_level, level)
+            rows.append(change - 2 * np.vdot(back, d_back) * square)
+        return self._share * np.array(rows)
 
     def moments(self, traces: Callable[[Array], Array]) -> MomentFunction:
         """Return the moments, given a function of lambda that stacks traces and their slopes."""
@@ -222,18 +265,19 @@ class _System:
 
     def dense_traces(self, lam: Array) -> Array:
         eye = np.eye(self._units)
-        inverse = np.linalg.inv(eye - dense(Filter(self._matrices, lam).spread))
+        spatial = Filter(self._matrices, lam)
+        inverse = inverse_of(eye - dense(spatial.spread))
 
         def solve(values: Array, transposed: bool = False) -> Array:
-            return inverse @ values
+            return (inverse.T if transposed else inverse) @ values
 
-        return self._with_slopes(eye, solve) - self._lost(self._with_slopes, solve)
+        return self._with_slopes(eye, solve) - self._lost(spatial, solve)
 
     def expand(self, lam: Array, tolerance: float) -> tuple[Callable[[Array], Array], int, float]:
         """Return the traces to first order about ``lam``, their probes, and their error."""
         spatial = Filter(self._matrices, lam)
         rough = inverse_traces(spatial, self._with_slopes, None)
-        lost = np.broadcast_to(self._lost(self._with_slopes, spatial.solve), rough.value.shape)
+        lost = np.broadcast_to(self._lost(spatial, spatial.solve), rough.value.shape)
         slopes = rough.value[1:] - lost[1:]
         fine = inverse_traces(spatial, self._levels, tolerance) if rough.probes else None
         levels = (rough.value[0] if fine is None else fine.value) - lost[0]
@@ -274,8 +318,11 @@ class _System:
         squares = diagonals.T @ diagonals
         if result.probes:  # remove the noise of the probes, which squaring would keep
             squares = (result.probes * squares - traces) / (result.probes - 1)
-        if self._loading is not None:
-            traces = self.projected(
-                traces, images_of(self._loading[:, None], spatial.solve)[..., 0]
-            )
-        return traces, diagonals, squares
+        if self._weights is None:
+            return traces, diagonals, squares
+        b, g = spatial.apply(np.ones(self._units)), spatial.solve(self._weights[:, 0], True)
+        images = images_of(np.column_stack((b, g)), spatial.solve)
+        lost = RankTwo(g, RankTwo.halves(b, g, images[..., 0]), images[..., 1])
+        change = self._share * lost.diagonals
+        squares = squares + change.T @ change + 2 * symmetrise(change.T @ diagonals)
+        return traces + self._share * lost.traces, diagonals + change, squares

@@ -1,19 +1,19 @@
 """What an estimator is given and what it returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from ..gmm.dependence import Dependence
 from ..gmm.instruments import Span
 from ..gmm.whitening import BalancedWhitening, Whitening, is_balanced, within
+from ..notices import Notice, note
 from ..operators.components import Components
 from ..operators.effects import Effects
 from ..operators.filter import Filter
+from ..operators.groups import Panel
 from ..operators.matrices import Array, Matrix
-from ..operators.rows import Panel
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Past:
     space_time: bool
     lagged: Array  # each matrix's lag of y
     yend: Array
+    has_slx: bool = False
+    row_sums: Array | None = None  # now and in the period before; None if all are equal
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,14 @@ class Problem:
         """y and z, free of the effects."""
         return self.within(self.y), self.within(self.z)
 
+    def with_instruments(self, basis: Span, standardised: Array | None = None) -> "Problem":
+        """Return the same data with instruments, without removing their effects again."""
+        other = replace(self, instruments=basis, standardised=standardised)
+        vars(other)["demeaned"] = self.demeaned
+        return other
+
     def components(self, variances: dict[str, float]) -> Components:
-        unit = np.inf if self.fixed_effects else variances.get("sigma2_mu", 0.0)
-        group = variances.get("sigma2_alpha", 0.0)
+        unit, group = variances.get("sigma2_mu", 0.0), variances.get("sigma2_alpha", 0.0)
         return Components(variances.get("sigma2_v", 1.0), unit, group, self.groups)
 
     def whitening(
@@ -110,7 +117,7 @@ def _nothing() -> Array:
 
 
 @dataclass(frozen=True)
-class Fit:
+class Solution:
     """Estimates. ``covariance`` covers delta, lam, theta and any variances that are parameters."""
 
     delta: Array
@@ -121,24 +128,18 @@ class Fit:
     theta: Array = field(default_factory=_nothing)
     variances: dict[str, float] = field(default_factory=dict)
     overidentification: tuple[float, int] | None = None
-    heteroskedastic: bool = False
     iterations: int = 1
-    strength: Array | None = None  # partial R2 and conditional F of each endogenous regressor
+    strength: Array | None = None  # of each endogenous regressor's instruments; see first_stage
     serial: float | None = None  # the chi-square for differenced residuals two periods apart
+    spatial_errors: float | None = None  # their z statistic, where that takes all the moments
     imputed: Array | None = None  # the unseen values of y
-    notes: tuple[str, ...] = ()  # facts for the summary
-    doubts: tuple[str, ...] = ()  # the same, and warned about
+    notices: tuple[Notice, ...] = ()
 
 
-class Method(Protocol):
-    """An estimator with its options: a frozen record, which a stored model names."""
-
-    def fit(self, problem: Problem) -> Fit: ...
-
-
-def rank_notes(root: Array) -> tuple[str, ...]:
+def rank_notices(root: Array) -> tuple[Notice, ...]:
     """Say so if the optimal weights left out moments."""
     used, count = root.shape
     if used == count:
         return ()
-    return (f"The {count} moments have rank {used}; the dependent ones were left out.",)
+    text = f"The {count} moments have rank {used}; the dependent ones were left out."
+    return (note("moment-rank", text),)

@@ -17,19 +17,21 @@ from ..gmm.covariance import (
 from ..gmm.dependence import Clustered
 from ..gmm.forms import Forms, error_forms, variance_forms
 from ..gmm.instruments import basis_of
-from ..gmm.least_squares import LeastSquares, require_noise, two_stage
 from ..gmm.minimise import Space, minimise
+from ..gmm.regression import LeastSquares, require_noise, two_stage
 from ..gmm.whitening import Whitening
+from ..notices import Notice, warning
 from ..operators.matrices import Array
 from ..operators.stability import Stability, weight_divisors
 from ..progress import step
-from .gls import strength
+from .description import Description, Estimator
+from .first_stage import strength
 from .innovations import Innovations, equal_weights, settle
-from .records import Fit, Problem, rank_notes
+from .records import Problem, Solution, rank_notices
 
 
 @dataclass(frozen=True)
-class Sarar:
+class Sarar(Estimator):
     estimator: str = "het"
     max_iter: int = 1
     epsilon: float = 1e-5
@@ -38,7 +40,24 @@ class Sarar:
     direct: bool = False
     filter_instruments: bool = False
 
-    def fit(self, problem: Problem) -> Fit:
+    @property
+    def description(self) -> Description:
+        is_het = self.estimator == "het"
+        return Description("GM", "GS2SLS", "required", ("cluster",), unequal_variances=is_het)
+
+    def two_stage(self, problem: Problem) -> Estimator:
+        return self
+
+    def facts(self, solution: Solution) -> dict[str, object]:
+        if self.estimator == "kp98":
+            return {}
+        facts: dict[str, object] = {
+            "N. of iterations": solution.iterations,
+            "Step1c computed": "Yes" if self.step1c else "No",
+        }
+        return facts | {"A1 type": self.a1} if self.estimator == "hom" else facts
+
+    def fit(self, problem: Problem) -> Solution:
         """Alternate between the regression and the error process."""
         model = _Steps(problem, self)
         step("first regression")
@@ -68,7 +87,7 @@ class Sarar:
             delta = model.regress(lam).coefficients
             now = model.at(lam, model.y - model.z @ delta)
             root = optimal_root(model.covariance(now)[-count:, -count:])
-            previous, (lam, now, doubts) = lam, model.settle(now, root)
+            previous, (lam, now, notices) = lam, model.settle(now, root)
             iterations, change = iterations + 1, np.abs((lam - previous) * units).max()
 
         step("standard errors")
@@ -79,22 +98,18 @@ class Sarar:
         if isinstance(problem.dependence, Clustered):
             covariance = model.covariance(final, clustered=problem.dependence)
         if self.max_iter > 1 and change > self.epsilon:
-            doubts += (
-                f"lambda still moved by {change:.1e} after {iterations} iterations; "
-                "raise max_iter.",
-            )
-        return Fit(
+            text = f"lambda still moved by {change:.1e} after {iterations} iterations"
+            notices += (warning("iterations", f"{text}; raise max_iter."),)
+        return Solution(
             delta=delta,
             lam=lam,
             covariance=sandwich(covariance, jacobian, weights),
             residuals=final.residuals,
             sigma2=float(final.shocks @ final.shocks / problem.free_rows),
             overidentification=j_statistic(values, jacobian, covariance[-count:, -count:]),
-            heteroskedastic=self.estimator == "het",
             iterations=iterations,
             strength=strength(problem, model.regress(final.lam)),
-            notes=rank_notes(root) + final.notes(),
-            doubts=doubts,
+            notices=rank_notices(root) + final.notices() + notices,
         )
 
 
@@ -152,7 +167,9 @@ class _Steps:
             self.problem, whiten, residuals, self.forms, kind == "het", kind == "kp98"
         )
 
-    def settle(self, now: Innovations, root: Array) -> tuple[Array, Innovations, tuple[str, ...]]:
+    def settle(
+        self, now: Innovations, root: Array
+    ) -> tuple[Array, Innovations, tuple[Notice, ...]]:
         return settle(now, lambda lam: self.at(lam, now.residuals), root, self.space)
 
     def regress(self, lam: Array) -> LeastSquares:
@@ -203,22 +220,21 @@ class _Steps:
             covariance, -2 * now.forms.grams(z, now.shocks[:, None])[..., 0]
         )
 
-    def finish_kp98(self, first: LeastSquares, now: Innovations, root: Array) -> Fit:
+    def finish_kp98(self, first: LeastSquares, now: Innovations, root: Array) -> Solution:
         """Keep the unweighted lambda, and give it the standard error that the 1998 paper lacks."""
-        problem, (parameters, now, doubts) = self.problem, self.settle(now, root)
+        problem, (parameters, now, notices) = self.problem, self.settle(now, root)
         step("filtered regression")
         lam, jacobian = parameters[:-1], now.moments(parameters)[1]
         regression = self.regress(lam)
         final = self.at(lam, self.y - self.z @ regression.coefficients)
         clustered = problem.dependence if isinstance(problem.dependence, Clustered) else None
         covariance = sandwich(self.covariance(final, first, clustered), jacobian, root)
-        return Fit(
+        return Solution(
             delta=regression.coefficients,
             lam=lam,
             covariance=covariance[:-1, :-1],
             residuals=final.residuals,
             sigma2=float(final.shocks @ final.shocks / problem.free_rows),
             strength=strength(problem, regression),
-            notes=final.notes(),
-            doubts=doubts,
+            notices=final.notices() + notices,
         )

@@ -15,7 +15,8 @@ class PeriodShift:
     """The direction B 1 that each period's effect removes from its innovations.
 
     If the matrices have equal row sums it does not depend on lambda. Otherwise the estimator
-    alternates between the two.
+    alternates between the two. The effects' GLS estimates depend on lambda in either case,
+    unless the column sums are equal too.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -36,21 +37,58 @@ class PeriodShift:
         self._spatial, self.loading = spatial, loading
         return True
 
+    def move_to(self, lam: Array) -> None:
+        """Estimate the effects at this lambda, whether or not that turns the direction."""
+        if self.loading is not None:
+            self._spatial = Filter(self._problem.error, lam)
+            image = self._spatial.apply(self._ones)
+            self.loading = image / np.linalg.norm(image)
+
+    @property
+    def weights(self) -> Array:
+        """Each unit's weight in the estimate of a period's effect. They sum to one."""
+        assert self.loading is not None
+        weights = self._spatial.apply(self.loading, transposed=True)
+        return weights / weights.sum()
+
     def remove(self, residuals: Array) -> Array:
         """Take the effects' GLS estimates from residuals."""
         if self.loading is None:
             return residuals
         grid = self._problem.grid(residuals)
-        slopes = (
-            self.loading
-            @ self._spatial.apply(grid)
-            / (self.loading @ self._spatial.apply(self._ones))
-        )
+        slopes = self.weights @ grid
         return (grid - (slopes - slopes.mean())).ravel()
 
 
-def projected_traces(traces: Array, images: Sequence[Array] | Array, loading: Array) -> Array:
-    """Turn tr(AB) into tr(QAQB), given each A times the unit vector that Q projects off."""
-    images = np.asarray(images)
-    own = images @ loading
-    return traces - 2 * images @ images.T + np.outer(own, own)
+class RankTwo:
+    """What time effects take from symmetric forms A: each becomes A - g m' - m g'.
+
+    That is G'AG for G = I - b g', where b is the effects' direction and g estimates them.
+    """
+
+    def __init__(self, g: Array, halves: Array, images: Array) -> None:
+        """``halves`` holds each form's m as a row, and ``images`` each A g."""
+        self._g, self._halves, self._images = g, halves, images
+
+    @staticmethod
+    def halves(b: Array, g: Array, images: Array) -> Array:
+        """Return each m, given each A b."""
+        return images - np.outer(images @ b, g) / 2
+
+    @classmethod
+    def orthogonal(cls, loading: Array, images: Sequence[Array] | Array) -> "RankTwo":
+        """For the projection off a unit vector, given each A times it."""
+        images = np.asarray(images)
+        return cls(loading, cls.halves(loading, loading, images), images)
+
+    @property
+    def traces(self) -> Array:
+        """The change in tr(A B), for every pair."""
+        g, halves = self._g, self._halves
+        crossed, own = self._images @ halves.T, halves @ g
+        return 2 * ((g @ g) * halves @ halves.T + np.outer(own, own) - crossed - crossed.T)
+
+    @property
+    def diagonals(self) -> Array:
+        """The change in each form's diagonal, as columns."""
+        return -2 * (self._halves * self._g).T

@@ -9,30 +9,47 @@ from ..errors import EstimationError
 from ..gmm.covariance import j_statistic
 from ..gmm.dependence import Clustered
 from ..gmm.instruments import basis_of
-from ..gmm.least_squares import LeastSquares, two_stage
 from ..gmm.moments import symmetrise
+from ..gmm.regression import LeastSquares, two_stage
 from ..operators.effects import Effects, Projection, filtered
 from ..operators.filter import Filter
 from ..operators.matrices import Array, lag
 from ..operators.stability import EDGE, Stability
 from ..operators.traces import sign_probes
 from ..progress import step
-from .checks import classical_doubts
-from .gls import feasible_gls, first_regression, strength
-from .records import Fit, Problem
+from .checks import check_classical
+from .description import Description, Estimator
+from .first_stage import strength
+from .gls import feasible_gls, first_regression
+from .records import Problem, Solution
 from .variances import swamy_arora
 
 _MOST_IMPUTATIONS = 200
 
 
 @dataclass(frozen=True)
-class TwoStage:
+class TwoStage(Estimator):
     """``sig2n_k`` counts the regressors in the degrees of freedom; effects always count."""
 
     sig2n_k: bool = True
     random_effects: bool = False
 
-    def fit(self, problem: Problem) -> Fit:
+    @property
+    def description(self) -> Description:
+        return Description(
+            "GLS" if self.random_effects else "OLS",
+            "2SLS",
+            "required",
+            robust=("white", "cluster", "hac", "driscoll-kraay"),
+            imputes=True,
+            student=True,
+            reports_sigma2_1=True,
+        )
+
+    def two_stage(self, problem: Problem) -> Estimator:
+        return replace(self, sig2n_k=True)
+
+    def fit(self, problem: Problem) -> Solution:
         if problem.unseen is not None:
             return self._imputed(problem)
         variances = {}
@@ -48,12 +65,12 @@ class TwoStage:
             residuals=regression.residuals,
             sigma2=variances.get("sigma2_v", fit.sigma2),
             variances=variances,
-            doubts=classical_doubts(problem, solution.basis.times(solution.loadings), shocks),
+            notices=check_classical(problem, solution.basis.times(solution.loadings), shocks),
         )
 
     def _result(
         self, problem: Problem, solution: LeastSquares, shocks: Array, scaled: Array
-    ) -> Fit:
+    ) -> Solution:
         """Add the standard errors. ``scaled`` are the residuals that estimate the variances."""
         step("standard errors")
         n, k = problem.z.shape
@@ -61,25 +78,24 @@ class TwoStage:
         counted = k * (self.sig2n_k or isinstance(dependence, Clustered))
         sigma2 = float(shocks @ shocks / (problem.free_rows - k * self.sig2n_k))
         meat = sigma2 * np.eye(basis.width)
-        if dependence.name:
+        if dependence.is_robust:
             meat = dependence.meat(basis, scaled) * dependence.correction(
                 n, counted, problem.effects
             )
         test = None
         if basis.width > k:
             test = j_statistic(basis.against(shocks)[:, 0], solution.coordinates, meat)
-        return Fit(
+        return Solution(
             delta=solution.coefficients,
             covariance=symmetrise(solution.loadings.T @ meat @ solution.loadings),
             residuals=shocks,
             sigma2=sigma2,
             # With fewer clusters than instruments, the statistic would only count the clusters.
             overidentification=test if test and test[1] == basis.width - k else None,
-            heteroskedastic=bool(dependence.name),
             strength=strength(problem, solution),
         )
 
-    def _imputed(self, problem: Problem) -> Fit:
+    def _imputed(self, problem: Problem) -> Solution:
         """Treat each unseen y as an effect inside S, which is GLS on the seen rows' reduced form.
 
         At each rho the unseen values are their best linear predictions, and the regression is
@@ -115,7 +131,7 @@ class TwoStage:
             )
         shocks = project(y - z @ solution.coefficients)
         scaled = shocks
-        if problem.dependence.name:
+        if problem.dependence.is_robust:
             # An unseen row's residual is a small remnant of its error, so each is scaled up.
             n, own = len(y), unseen_projection(replace(problem, effects=Effects()), spatial)
             kept = sum((own(b) ** 2).sum(axis=1) for b in sign_probes(n, n if n <= 600 else 32))
@@ -129,6 +145,6 @@ def unseen_projection(problem: Problem, spatial: Filter) -> Projection:
     effects = problem.effects
     own = sparse.eye_array(len(problem.y), format="csr")[:, problem.unseen]
     blocks = [
-        b for b in (filtered(spatial, own), effects.dummies(effects.largest)) if b is not None
+        b for b in (filtered(spatial, own), effects.columns(effects.largest)) if b is not None
     ]
     return Projection(sparse.hstack(blocks, format="csr"), effects.largest)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..operators.groups import Grouping
 from ..operators.matrices import Array, scale_rows, sum_blocks
-from ..operators.rows import Grouping
 from .basis import independent, invert_triangle
 from .forms import Forms
 from .projected import ProjectedForms

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from ..operators.effects import Effects
+from ..operators.groups import Grouping, Panel
 from ..operators.matrices import Array, Matrix, lag, scale_rows
-from ..operators.rows import Grouping, Panel
 from .instruments import Span
 from .moments import symmetrise
 
@@ -16,7 +16,15 @@ from .moments import symmetrise
 class Dependence:
     """Independent errors of equal variance; the other kinds relax that."""
 
-    name: ClassVar[str] = ""
+    name: ClassVar[str] = ""  # the value of ``robust`` that asks for it
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the variances may differ."""
+        return bool(self.name)
+
+    def label(self, is_brief: bool = False) -> str:
+        return "Classical"
 
     def meat(self, weights: Span, residuals: Array) -> Array:
         """Estimate the covariance of ``weights' e``, before any ``correction``."""
@@ -31,6 +39,9 @@ class Dependence:
 class White(Dependence):
     name = "white"
 
+    def label(self, is_brief: bool = False) -> str:
+        return "Robust" if is_brief else "Robust to unequal variances"
+
     def meat(self, weights: Span, residuals: Array) -> Array:
         return weights.weighted(residuals**2)
 
@@ -39,6 +50,11 @@ class White(Dependence):
 class Clustered(Dependence):
     name = "cluster"
     clusters: Grouping
+    by: str = "unit"
+
+    def label(self, is_brief: bool = False) -> str:
+        label = f"Clustered by {self.by}"
+        return label if is_brief else f"{label} ({len(self.clusters):,} clusters)"
 
     def meat(self, weights: Span, residuals: Array) -> Array:
         sums = weights.sums(self.clusters, residuals)
@@ -61,6 +77,11 @@ class Conley(Dependence):
     kernel: Matrix
     panel: Panel | None = None
     reach: int | None = None
+
+    def label(self, is_brief: bool = False) -> str:
+        if is_brief or self.panel is None:
+            return "Conley HAC"
+        return f"Conley HAC, over {'all' if self.reach is None else self.reach} periods"
 
     def meat(self, weights: Span, residuals: Array) -> Array:
         scores, panel = scale_rows(weights.array(), residuals), self.panel
@@ -88,6 +109,9 @@ class DriscollKraay(Dependence):
     name = "driscoll-kraay"
     panel: Panel
     reach: int
+
+    def label(self, is_brief: bool = False) -> str:
+        return "Driscoll-Kraay" if is_brief else f"Driscoll-Kraay, over {self.reach} periods"
 
     def meat(self, weights: Span, residuals: Array) -> Array:
         sums = weights.sums(self.panel.periods, residuals)

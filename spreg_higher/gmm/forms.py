@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..operators import compiled
+from ..operators.groups import Grouping
 from ..operators.matrices import (
     Array,
     Matrix,
@@ -21,13 +22,11 @@ from ..operators.matrices import (
     row_sums,
     scale_rows,
     sum_blocks,
-    threaded_product,
     times,
     transpose,
 )
-from ..operators.products import narrow_product, product_slices, require_product
+from ..operators.products import narrow_product, product, product_slices, require_product
 from ..operators.resources import thread_map
-from ..operators.rows import Grouping
 from .overlaps import Overlaps
 
 
@@ -82,6 +81,15 @@ class Form:
     def links(self, n: int) -> Matrix:
         """Return the part above the diagonal, as CSR for n rows."""
         return sparse.csr_array((n, n)) if self.upper is None else over_periods(self.upper, n)
+
+    def between(self, groups: Grouping) -> "Form":
+        """Keep only the links from one group of rows to another."""
+        links, codes = self.links(len(groups.codes)), groups.dummies.indices
+        is_between = np.repeat(codes, np.diff(links.indptr)) != codes.take(links.indices)
+        kept = np.flatnonzero(is_between & (links.data != 0))
+        starts = np.searchsorted(kept, links.indptr).astype(links.indptr.dtype)
+        upper = sparse.csr_array((links.data[kept], links.indices[kept], starts), links.shape)
+        return Form(upper, np.broadcast_to(0.0, len(codes)))
 
     def hollow(self) -> "Form":
         """Remove the diagonal: the moment has mean zero under any heteroskedasticity."""
@@ -211,7 +219,7 @@ class Forms:
         back = transpose(members)
 
         def pairs(form: Form) -> tuple[Array, Matrix]:
-            half = threaded_product(back, threaded_product(form.links(n), members))
+            half = product(back, product(form.links(n), members))
             others, own = _split(half + transpose(half), 0)
             return own + clusters.sums(scale_rows(residuals**2, form.diagonal)), 2 * others
 

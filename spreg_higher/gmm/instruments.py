@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from ..operators.groups import Grouping
 from ..operators.matrices import (
     BLOCK_ROWS,
     WIDE_ROWS,
@@ -23,7 +24,6 @@ from ..operators.matrices import (
     times,
 )
 from ..operators.resources import thread_map
-from ..operators.rows import Grouping
 from .basis import (
     TOLERANCE,
     independent,

@@ -11,8 +11,9 @@ from typing import Protocol
 
 import numpy as np
 
+from ..notices import Notice, note
+from ..operators.groups import Grouping
 from ..operators.matrices import Array, by_unit, scale_rows
-from ..operators.rows import Grouping
 from ..operators.traces import sign_probes
 from .forms import Forms
 
@@ -145,6 +146,8 @@ class ProjectedForms:
             used += projected.shape[1]
         return result * self._count / used
 
-    def notes(self) -> tuple[str, ...]:
+    def notices(self) -> tuple[Notice, ...]:
+        if not self.probes:
+            return ()
         text = f"The moments are corrected for the effects by {self.probes} seeded probes."
-        return (text,) * bool(self.probes)
+        return (note("probes", text),)

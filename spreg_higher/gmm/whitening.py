@@ -11,8 +11,8 @@ import numpy as np
 from ..operators.components import Components, time_mean
 from ..operators.effects import Effects, Projection, filtered
 from ..operators.filter import Filter
+from ..operators.groups import Grouping, Panel
 from ..operators.matrices import Array
-from ..operators.rows import Grouping, Panel
 from .moments import with_lags
 
 _LARGE = 100_000  # rows, from which an iterative projection aims only far below a standard error
@@ -44,14 +44,14 @@ class Whitening:
         effects, panel, parts = self.effects, self.panel, self.components
         swept: Grouping | None = None
         shares = None
-        if panel is not None and 0 < parts.unit < np.inf:
+        if panel is not None and parts.unit > 0:
             swept = panel.units
             shares = 1 - (1 + swept.sizes * parts.unit / parts.idiosyncratic) ** -0.5
         elif not self.autoregressive.coefficients.any():
             return effects.remove.columns, effects.remove
         elif panel is not None and panel.repeats > 1:  # then unit effects pass through the filter
             swept = effects.units
-        dummies = effects.dummies(swept)
+        dummies = effects.columns(swept)
         tolerance = 1e-12 if dummies is None or dummies.shape[0] < _LARGE else 1e-6
         return dummies, Projection(filtered(self.autoregressive, dummies), swept, shares, tolerance)
 
@@ -73,7 +73,7 @@ class Whitening:
     @property
     def rescales(self) -> bool:
         """Whether ``instruments`` changes columns that are already free of the effects."""
-        return self.components.unit < np.inf or self.effects.periods is not None
+        return self.effects.units is None or self.effects.periods is not None
 
     def instruments(self, values: Array) -> Array:
         """Rescale instruments. With a filter the effects stay in, as a solve would gain little."""
@@ -126,7 +126,11 @@ class BalancedWhitening(Whitening):
         return grid if self.effects.units is None else grid - time_mean(grid)
 
     def scale(self, innovations: Array) -> Array:
-        grid = self.components.power(self._grid(innovations), -0.5)
+        grid = self._grid(innovations)
+        if self.effects.units is None:
+            grid = self.components.power(grid, -0.5)
+        else:
+            grid = self._standardise(self._without_units(grid))
         return self._without_periods(grid).reshape(innovations.shape)
 
     def instruments(self, values: Array) -> Array:
@@ -146,7 +150,7 @@ def is_balanced(effects: Effects, panel: Panel | None) -> bool:
     """Say whether the fast case applies."""
     if panel is None or effects.others:
         return False
-    return panel.repeats == len(panel.periods)
+    return not panel.is_stacked
 
 
 def within(values: Array, effects: Effects, panel: Panel | None) -> Array:

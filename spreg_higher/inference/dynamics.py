@@ -10,8 +10,9 @@ from ..operators.filter import Filter
 from ..operators.matrices import Array, Matrix, dense, row_inner, transpose
 from ..operators.stability import Stability
 from ..operators.traces import sign_probes
-from .fitted import Fitted
 from .multipliers import Multiplier, Sums
+from .parameters import LAGS_OF_Y
+from .result import Result
 
 NEAR_ONE = 0.99
 _EXACT_UP_TO = 300  # units, for work that is cubic in their number
@@ -49,26 +50,33 @@ class System:
             yield history[0]
 
 
-def _places(fitted: Fitted) -> Array:
-    return np.concatenate([fitted.places[part] for part in ("past", "space_time", "lag")])
+def _places(result: Result) -> Array:
+    return result.parameters.places(*LAGS_OF_Y)
+
+
+def _spatial_sets(result: Result) -> int:
+    """Count the coefficients of each matrix: rho, and perhaps eta."""
+    return 2 if result.parameters.count("space_time") else 1
 
 
 def system_of(
-    fitted: Fitted, matrices: Sequence[Matrix] | None = None, tolerance: float = 1e-12
+    result: Result, matrices: Sequence[Matrix] | None = None, tolerance: float = 1e-12
 ) -> System:
-    lags = fitted.lags if matrices is None else matrices
-    return System(lags, fitted.spec.time_lags, fitted.estimates[_places(fitted)], tolerance)
+    lags = result.lags if matrices is None else matrices
+    return System(
+        lags, result.parameters.count("past"), result.estimates[_places(result)], tolerance
+    )
 
 
-def largest_root(fitted: Fitted) -> float:
+def largest_root(result: Result) -> float:
     """Return the spectral radius of the system's companion matrix; infinite if rho is unstable."""
-    if "largest_root" not in vars(fitted):
-        vars(fitted)["largest_root"] = _largest_root(fitted) if fitted.is_stable else np.inf
-    return vars(fitted)["largest_root"]
+    if "largest_root" not in result.memo:
+        result.memo["largest_root"] = _largest_root(result) if result.is_stable else np.inf
+    return result.memo["largest_root"]
 
 
-def _largest_root(fitted: Fitted) -> float:
-    system, lags = system_of(fitted, tolerance=1e-4), fitted.lags
+def _largest_root(result: Result) -> float:
+    system, lags = system_of(result, tolerance=1e-4), result.lags
     count = len(system.phi)
 
     def own(eta: float, rho: float) -> float:
@@ -104,39 +112,39 @@ def _largest_root(fitted: Fitted) -> float:
     return max(known, float(np.abs(values).max()))
 
 
-def _warn_of_lagged_x(fitted: Fitted) -> None:
-    if fitted.recipe is not None and fitted.recipe.lags:
+def _warn_of_lagged_x(result: Result) -> None:
+    regressors = [name for role in ("x", "yend") for name in result.sample.names[role]]
+    lags = result.recipe.lags if result.recipe is not None else {}
+    if found := [own for own in lags if any(own in name for name in regressors)]:
         warn(
-            f"Impacts count {listing(fitted.recipe.lags)} as a variable of its own, though a "
+            f"Impacts count {listing(found)} as a variable of its own, though a "
             "lasting rise moves a variable and its lags. For the whole long-run impact, add their "
             "rows. After h periods, add the row of lag(x, p) at the horizon h - p."
         )
 
 
-def long_run_filter(fitted: Fitted) -> Filter:
-    if (root := largest_root(fitted)) >= NEAR_ONE:
+def long_run_filter(result: Result) -> Filter:
+    if (root := largest_root(result)) >= NEAR_ONE:
         raise EstimationError(
             f"The system's largest root is {root:.3f}, near or past 1, so it has no long run. Use "
             'horizon="short" or a number of periods.'
         )
-    _warn_of_lagged_x(fitted)
-    system = system_of(fitted)
-    return Filter(fitted.lags, (system.rho + system.eta) / (1 - system.phi.sum()))
+    _warn_of_lagged_x(result)
+    system = system_of(result)
+    return Filter(result.lags, (system.rho + system.eta) / (1 - system.phi.sum()))
 
 
-def long_run(fitted: Fitted, sums: Sums) -> Sums:
+def long_run(result: Result, sums: Sums) -> Sums:
     """Turn the sums of ``long_run_filter`` into those of the long-run multiplier."""
-    system = system_of(fitted)
+    system = system_of(result)
     rest = 1 - system.phi.sum()
 
     def chain(values: Array) -> Array:
         level, slopes = values[:1] / rest, values[1:] / rest**2
         own = level / rest + np.tensordot((system.rho + system.eta) / rest, slopes, 1)
-        return np.concatenate(
-            [level, *[own] * len(system.phi), *[slopes] * (1 + fitted.spec.space_time)]
-        )
+        return np.concatenate([level, *[own] * len(system.phi), *[slopes] * _spatial_sets(result)])
 
-    return Sums(chain(sums.direct), chain(sums.total), _places(fitted))
+    return Sums(chain(sums.direct), chain(sums.total), _places(result))
 
 
 class _Probes:
@@ -164,18 +172,18 @@ class _Probes:
         return row_inner(self._block, image) - coefficients @ self._noise
 
 
-def cumulative(fitted: Fitted, multiplier: Multiplier, by_unit: bool, periods: int) -> list[Sums]:
+def cumulative(result: Result, multiplier: Multiplier, by_unit: bool, periods: int) -> list[Sums]:
     """Return the sums for a lasting rise, after 0, 1, ... periods."""
-    _warn_of_lagged_x(fitted)
-    n, places, lags = multiplier.size, _places(fitted), fitted.lags
-    estimates, is_exact = fitted.estimates[places], n <= _EXACT_UP_TO
+    _warn_of_lagged_x(result)
+    n, places, lags = multiplier.size, _places(result), result.lags
+    estimates, is_exact = result.estimates[places], n <= _EXACT_UP_TO
     matrices = [dense(matrix) for matrix in lags] if is_exact else lags
     known = [row_inner(a, transpose(b)) for b in lags for a in lags]
     diagonals = np.array([np.ones(n), *(matrix.diagonal() for matrix in lags), *known])
 
     def sums(parameters: Array, count: int) -> Array:
         """Return (direct and total, periods, words, units or 1)."""
-        system = System(matrices, fitted.spec.time_lags, parameters, 1e-10)
+        system = System(matrices, result.parameters.count("past"), parameters, 1e-10)
 
         def reduced(block: Array, read: Callable[[Array], Array]) -> Array:
             rows = [
@@ -193,8 +201,8 @@ def cumulative(fitted: Fitted, multiplier: Multiplier, by_unit: bool, periods: i
 
     # A standard error needs far fewer digits than the effect itself.
     many, few = int(np.clip(2**18 // n, 4, 128)), int(np.clip(2**15 // n, 2, 16))
-    scales = np.tile(Stability(lags).scales, 1 + fitted.spec.space_time)
-    steps = 1e-5 / np.r_[np.ones(fitted.spec.time_lags), scales]
+    scales = np.tile(Stability(lags).scales, _spatial_sets(result))
+    steps = 1e-5 / np.r_[np.ones(result.parameters.count("past")), scales]
     slopes = [
         (sums(estimates + shift, few) - sums(estimates - shift, few)) / (2 * shift.sum())
         for shift in np.diag(steps)

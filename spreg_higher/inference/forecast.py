@@ -12,47 +12,47 @@ from ..inputs.rows.roster import Roster
 from ..operators.matrices import Array, compact
 from ..operators.ordering import select
 from .dynamics import system_of
-from .fitted import Fitted
 from .prediction import regression
+from .result import Result
 
 
-def is_future(fitted: Fitted, data: NewData) -> bool:
+def is_future(result: Result, data: NewData) -> bool:
     """Say whether new data hold other periods than the fitted ones."""
-    roster = fitted.sample.roster
+    roster = result.sample.roster
     if data.lead is None:
         return False
     if (keys := roster.keys_of(data.lead)) is not None:
         # A formula's lags use up the first periods, which are past all the same.
-        seen = fitted.recipe.keys if fitted.recipe else None
+        seen = result.recipe.keys if result.recipe else None
         return bool((locate(keys[1], seen[1].unique() if seen else roster.periods) < 0).any())
     lengths = {len(roster.index), len(roster.index if roster.kept is None else roster.kept)}
-    return len(data.lead) not in lengths and not _is_wide(fitted, data)
+    return len(data.lead) not in lengths and not _is_wide(result, data)
 
 
-def _is_wide(fitted: Fitted, data: NewData) -> bool:
+def _is_wide(result: Result, data: NewData) -> bool:
     """Say whether new data have a column for each regressor in each fitted period."""
-    role, sample = next(iter(data.given)), fitted.sample
+    role, sample = next(iter(data.given)), result.sample
     names, columns = sample.names[role], map(str, getattr(data.lead, "columns", ()))
     shape = (len(names) * len(sample.roster.periods),)
     return np.shape(data.lead)[1:] == shape and not set(names) <= set(columns)
 
 
-def forecast(fitted: Fitted, data: NewData) -> pd.Series:
-    sample, roster = fitted.sample, fitted.sample.roster
-    fitted.lag_filter()  # refuses an unstable rho
+def forecast(result: Result, data: NewData) -> pd.Series:
+    sample, roster = result.sample, result.sample.roster
+    result.lag_filter()  # refuses an unstable rho
     units = np.flatnonzero(roster.grid[:, -1] >= 0)
     numbers = np.cumsum(roster.grid >= 0).reshape(roster.grid.shape) - 1
-    matrices = fitted.parts.matrices
+    matrices = result.assembly.matrices
     if sample.is_stacked:  # the last period's weights stay in force
         matrices = [compact(select(matrix, numbers[units, -1])) for matrix in matrices]
-    grid, new = _future_rows(fitted, data, units), data.others()
+    grid, new = _future_rows(result, data, units), data.others()
 
-    y, count = sample.values["y"][:, 0], fitted.spec.time_lags
+    y, count = sample.values["y"][:, 0], result.parameters.count("past")
     history = [y[numbers[units, -1]]]
     places = pd.Index(roster.calendar.steps).get_indexer(
         roster.calendar.steps[-1] - np.arange(1, count)
     )
-    effects = fitted.effect_levels[0].reindex(roster.units[units]).to_numpy()
+    effects = result.levels_of("unit")[0].reindex(roster.units[units]).to_numpy()
     is_guessed = np.isnan(effects)
     for t in places:
         is_known = (roster.grid[units, t] >= 0) & (t >= 0)
@@ -64,23 +64,23 @@ def forecast(fitted: Fitted, data: NewData) -> pd.Series:
             "forecasts use the mean effect, or their latest y, for what is unknown."
         )
     effects = np.where(np.isnan(effects), np.nanmean(effects), effects)
-    if fitted.spec.time_effects:
-        effects = effects + fitted.effect_levels[1].iloc[-1]
+    for levels in result.levels_of("period"):
+        effects = effects + levels.iloc[-1]
 
-    system, result = system_of(fitted, matrices[: len(fitted.lags)]), np.empty(new.count)
+    system, path = system_of(result, matrices[: len(result.lags)]), np.empty(new.count)
     for rows in grid.T:
         values = {role: table[rows] for role, table in new.values.items()}
         history = [
-            system.step(history, regression(fitted, values, matrices) + effects),
+            system.step(history, regression(result, values, matrices) + effects),
             *history[:-1],
         ]
-        result[rows] = history[0]
-    return pd.Series(result, new.labels, name=sample.names["y"][0])
+        path[rows] = history[0]
+    return pd.Series(path, new.labels, name=sample.names["y"][0])
 
 
-def _future_rows(fitted: Fitted, data: NewData, units: Array) -> Array:
+def _future_rows(result: Result, data: NewData, units: Array) -> Array:
     """Return the row of the new data for each of these units, in each period to come."""
-    roster = fitted.sample.roster
+    roster = result.sample.roster
     if (keys := roster.keys_of(data.lead)) is None:
         return _stacked_rows(roster, data, units)
     grid, labels, future = cell_grid(*keys)

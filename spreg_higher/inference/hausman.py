@@ -3,34 +3,33 @@
 import numpy as np
 
 from ..errors import InputError, listing, warn
-from ..estimators.components import ErrorComponents
 from ..estimators.gls import feasible_gls
 from ..gmm.covariance import optimal_root
 from ..gmm.instruments import Span
 from ..operators.matrices import Array, column_norms
-from .fitted import Fitted
 from .hypotheses import ChiSquareTest
+from .result import Result
 
 _NULL = "the unit effects are uncorrelated with the regressors"
 
 
-def hausman_test(fixed: Fitted, random: Fitted) -> ChiSquareTest:
-    if fixed.spec.time_lags or random.spec.time_lags:
+def hausman_test(fixed: Result, random: Result) -> ChiSquareTest:
+    if fixed.is_dynamic or random.is_dynamic:
         raise InputError("hausman is for static panels; a dynamic one always has fixed effects.")
-    if not fixed.spec.fixed_effects or "sigma2_mu" not in random.fit.variances:
+    if fixed.effects.units is None or "sigma2_mu" not in random.solution.variances:
         raise InputError("hausman takes a fixed-effects model first, then a random-effects one.")
     first, second = (np.sort(model.y) for model in (fixed, random))
     own, other = (
-        (m.spec.time_effects, {f.name for f in m.sample.absorbed}) for m in (fixed, random)
+        (m.effects.periods is None, {f.name for f in m.sample.absorbed}) for m in (fixed, random)
     )
     if own != other or not np.array_equal(first, second):
         raise InputError(
             "Both models must be fitted to the same y, with the same time_effects and absorb."
         )
-    shared = fixed.names[: len(fixed.fit.delta)]
-    if absent := [name for name in shared if name not in random.names]:
+    shared = fixed.parameters.names[: len(fixed.solution.delta)]
+    if absent := [name for name in shared if name not in random.parameters.names]:
         raise InputError(f"The random-effects model lacks the regressors {listing(absent)}.")
-    places = [random.names.index(name) for name in shared]
+    places = [random.parameters.names.index(name) for name in shared]
     for name, ours, place in zip(shared, fixed.plain.z.T, places):
         ours, theirs = np.sort(ours), np.sort(random.plain.z[:, place])
         if not np.abs(ours - theirs).max() <= 1e-6 * np.abs(ours).max():
@@ -38,15 +37,15 @@ def hausman_test(fixed: Fitted, random: Fitted) -> ChiSquareTest:
                 f"The regressor {name!r} differs between the models. Fit both with the same x, "
                 "and the same matrices for the lags."
             )
-    is_classic = all(isinstance(model.method, ErrorComponents) for model in (fixed, random))
+    is_classic = all(model.description.efficient for model in (fixed, random))
     return (_by_covariances if is_classic else _by_influences)(fixed, random, places)
 
 
-def _by_covariances(fixed: Fitted, random: Fitted, places: list[int]) -> ChiSquareTest:
+def _by_covariances(fixed: Result, random: Result, places: list[int]) -> ChiSquareTest:
     """Take the covariance of the difference to be the difference of the covariances."""
     size = len(places)
     scale = fixed.std_err[:size]
-    gaps = (fixed.fit.delta - random.estimates[places]) / scale
+    gaps = (fixed.solution.delta - random.estimates[places]) / scale
     difference = fixed.covariance[:size, :size] - random.covariance[np.ix_(places, places)]
     values, vectors = np.linalg.eigh(difference / np.outer(scale, scale))
     positive, note = values > 1e-8, ""
@@ -63,14 +62,14 @@ def _by_covariances(fixed: Fitted, random: Fitted, places: list[int]) -> ChiSqua
     )
 
 
-def _by_influences(fixed: Fitted, random: Fitted, places: list[int]) -> ChiSquareTest:
+def _by_influences(fixed: Result, random: Result, places: list[int]) -> ChiSquareTest:
     """Write the difference as a weighted sum of the random-effects model's shocks.
 
     That needs neither estimate to be efficient, and its covariance is never indefinite.
     """
     if not np.array_equal(fixed.to_rows(fixed.y), random.to_rows(random.y)):
         raise InputError("Both models must be fitted to the same rows, in the same order.")
-    kinds = {_kind(model) for model in (fixed, random) if model.spec.robust}
+    kinds = {_kind(model) for model in (fixed, random) if model.dependence.is_robust}
     if len(kinds) > 1:
         raise InputError("Fit both models with the same robust, cluster and hac_periods.")
     own, shocks = _influence(random)
@@ -78,38 +77,38 @@ def _by_influences(fixed: Fitted, random: Fitted, places: list[int]) -> ChiSquar
     weights = other - own[:, places]
     weights[:, column_norms(weights) < 1e-7 * column_norms(other)] = 0  # mere rounding
 
-    chosen = fixed if fixed.spec.robust else random
-    rows, dependence = chosen.sample.roster.rows, chosen.parts.dependence
+    chosen = fixed if fixed.dependence.is_robust else random
+    rows, dependence = chosen.sample.roster.rows, chosen.dependence
     weights, shocks = random.to_rows(weights)[rows], random.to_rows(shocks)[rows, 0]
-    factor = dependence.correction(len(shocks), own.shape[1], random.parts.effects)
+    factor = dependence.correction(len(shocks), own.shape[1], random.effects)
     root = optimal_root(dependence.meat(Span.of(weights), shocks) * factor)
-    gaps = root @ (fixed.fit.delta - random.estimates[places])
+    gaps = root @ (fixed.solution.delta - random.estimates[places])
     return ChiSquareTest(float(gaps @ gaps) if len(gaps) else np.nan, len(gaps), _NULL)
 
 
-def _kind(fitted: Fitted) -> tuple[object, ...]:
+def _kind(result: Result) -> tuple[object, ...]:
     """Return what tells one kind of robust covariance from another."""
-    dependence = fitted.parts.dependence
+    dependence = result.dependence
     clusters = getattr(dependence, "clusters", None)
-    sizes = () if clusters is None else tuple(fitted.to_rows(clusters.sizes[clusters.codes]).flat)
+    sizes = () if clusters is None else tuple(result.to_rows(clusters.sizes[clusters.codes]).flat)
     return dependence.name, getattr(dependence, "reach", None), sizes
 
 
-def _influence(fitted: Fitted) -> tuple[Array, Array]:
+def _influence(result: Result) -> tuple[Array, Array]:
     """Return the weight of each whitened shock in each coefficient's error, and the shocks."""
-    whiten = fitted.whitening()
-    regression = feasible_gls(fitted.problem, whiten)
+    whiten = result.whitening()
+    regression = feasible_gls(result.problem, whiten)
     return whiten.orthogonal(regression.solution.influence()), regression.shocks
 
 
-def _on_disturbances(fixed: Fitted) -> Array:
+def _on_disturbances(fixed: Result) -> Array:
     """Return the weight of each disturbance in the error of each fixed-effects coefficient."""
     whiten = fixed.whitening()
     weights = whiten.autoregressive.apply(_influence(fixed)[0], transposed=True)
     return weights / whiten.components.idiosyncratic**0.5
 
 
-def _on_shocks(random: Fitted, weights: Array) -> Array:
+def _on_shocks(random: Result, weights: Array) -> Array:
     """Turn weights on the disturbances into weights on this model's whitened shocks."""
     whiten, problem = random.whitening(), random.plain
     parts, panel = whiten.components, problem.panel

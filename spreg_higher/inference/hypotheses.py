@@ -8,7 +8,10 @@ from scipy.special import chdtrc
 
 from ..gmm.covariance import optimal_root
 from ..operators.matrices import Array
-from .fitted import Fitted
+from .parameters import PROCESSES
+from .result import Result
+
+STRONG_REJECTION = 0.005
 
 
 @dataclass(frozen=True)
@@ -55,30 +58,39 @@ def quadratic_test(gaps: Array, covariance: Array, null: str) -> ChiSquareTest:
     return ChiSquareTest(stat, len(gaps), null)
 
 
-def zero_test(fitted: Fitted, places: Any, null: str) -> ChiSquareTest:
-    return quadratic_test(fitted.estimates[places], fitted.covariance[np.ix_(places, places)], null)
+def zero_test(result: Result, places: Any, null: str) -> ChiSquareTest:
+    return quadratic_test(result.estimates[places], result.covariance[np.ix_(places, places)], null)
 
 
-def joint_tests(fitted: Fitted) -> list[ChiSquareTest]:
+def joint_tests(result: Result) -> list[ChiSquareTest]:
     """Return the tests of Badinger and Egger (2008, section V), for several matrices."""
-    parts = {p: fitted.places[p] for p in ("lag", "error", "moving") if len(fitted.places[p])}
+    parameters = result.parameters
+    parts = {role: parameters.places(role) for role in PROCESSES if parameters.count(role)}
     if all(len(places) == 1 for places in parts.values()):
         return []
     nulls = {"lag": "No spatial lag", "error": "No error process", "moving": "No moving average"}
     if "moving" in parts:
         nulls["error"] = "No autoregressive errors"
-    tests = [zero_test(fitted, places, nulls[part]) for part, places in parts.items()]
+    tests = [zero_test(result, places, nulls[part]) for part, places in parts.items()]
     if len(parts) > 1:
-        tests.append(zero_test(fitted, np.concatenate(list(parts.values())), "Neither"))
+        tests.append(zero_test(result, np.concatenate(list(parts.values())), "Neither"))
     later = np.concatenate([places[1:] for places in parts.values()])
-    return [*tests, zero_test(fitted, later, "First order is enough")]
+    return [*tests, zero_test(result, later, "First order is enough")]
 
 
-def j_test(fitted: Fitted) -> ChiSquareTest | None:
-    stat, df = fitted.fit.overidentification or (np.nan, 0)
+def j_test(result: Result) -> ChiSquareTest | None:
+    stat, df = result.solution.overidentification or (np.nan, 0)
     return ChiSquareTest(stat, df, "the moment conditions hold") if df > 0 else None
 
 
-def serial_test(fitted: Fitted) -> ChiSquareTest | None:
+def is_rejected(result: Result) -> bool:
+    """Say whether J rejects so strongly that the fit warns, and tables show it unasked."""
+    test = j_test(result)
+    return test is not None and test.pvalue < STRONG_REJECTION
+
+
+def serial_test(result: Result) -> ChiSquareTest | None:
     null = "the differenced errors two periods apart are uncorrelated"
-    return None if fitted.fit.serial is None else ChiSquareTest(fitted.fit.serial, 1, null)
+    return (
+        None if result.solution.serial is None else ChiSquareTest(result.solution.serial, 1, null)
+    )

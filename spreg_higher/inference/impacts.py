@@ -17,9 +17,12 @@ from ..inputs.formula import slopes as formula_slopes
 from ..operators.filter import Filter
 from ..operators.matrices import Array, by_unit
 from . import dynamics
-from .fitted import Fitted
 from .multipliers import Multiplier, Sums, Word
+from .regressor_checks import hand_made_lags
+from .result import Result
 
+ROWS = ("column", "variable", "auto")  # what a row of impacts may stand for
+LONGEST, FARTHER = 10_000, 'For the end of the path, use impacts(horizon="long").'
 _AVERAGE_TOLERANCE = 0.004  # in standard errors
 _UNIT_TOLERANCE = 0.0015  # as a share of the size of a unit's spillovers
 
@@ -27,107 +30,156 @@ _UNIT_TOLERANCE = 0.0015  # as a share of the size of a unit's spillovers
 Part = tuple[Array | float, dict[Word, int]]
 
 
-def _columns(fitted: Fitted) -> dict[str, dict[Word, int]]:
-    terms, x = fitted.design.terms, fitted.sample.values["x"]
-    columns = {
-        fitted.names[i]: {w: j for j, (w, c) in enumerate(terms) if c == column}
-        for i, (word, column) in enumerate(terms)
-        if not word and column and (fitted.spec.constant or np.ptp(x[:, column - 1]) > 0)
-    }
-    return columns | {n: {(): len(terms) + j} for j, n in enumerate(fitted.sample.names["yend"])}
+def _columns(result: Result) -> dict[str, dict[Word, int]]:
+    """Return the place of each coefficient of each column, by the matrices that lag it."""
+    parameters = result.parameters
+    columns: dict[str, dict[Word, int]] = {name: {} for name in parameters.names_of("x", "yend")}
+    for place, parameter in enumerate(parameters):
+        if parameter.variable in columns:
+            columns[parameter.variable][parameter.word] = place
+    return columns
 
 
-def _column_names(fitted: Fitted) -> dict[str, str]:
+def _column_names(result: Result) -> dict[str, str]:
     """Return the model's name for each of the formula's columns, which ``name_x`` may change."""
-    assert fitted.recipe is not None
+    assert result.recipe is not None
     return {
         own: name
         for role in ("x", "yend")
         for own, name in zip(
-            (n for _, names in fitted.recipe.columns.get(role, ()) for n in names),
-            fitted.sample.names[role],
+            (n for _, names in result.recipe.columns.get(role, ()) for n in names),
+            result.sample.names[role],
         )
     }
 
 
-def entangled(fitted: Fitted) -> dict[str, list[str]]:
+def entangled(result: Result) -> dict[str, list[str]]:
     """Return the columns of each variable that enters the model through several."""
-    if fitted.recipe is None:
+    if result.recipe is None:
         return {}
-    names, known = _column_names(fitted), _columns(fitted)
-    every = formula_slopes.entangled(fitted.recipe).items()
+    names, known = _column_names(result), _columns(result)
+    every = formula_slopes.entangled(result.recipe).items()
     found = ((v, [names[c] for c in own if names[c] in known]) for v, own in every)
     return {variable: own for variable, own in found if len(own) > 1}
 
 
-def warn_of_entangled(fitted: Fitted, column: str | None = None) -> None:
-    found = {v: own for v, own in entangled(fitted).items() if column is None or column in own}
+def warn_of_entangled(result: Result, column: str | None = None) -> None:
+    found = {v: own for v, own in entangled(result).items() if column is None or column in own}
     if found:
         warn(
             f"{listing(map(repr, found))} enter{'s' * (len(found) == 1)} the model through several "
             f"columns, such as {listing(next(iter(found.values())), most=3)}. One column's impact "
-            'holds the others fixed, so it is not the variable\'s effect; pass by="variable".'
+            "holds the others fixed, so it is not the variable's effect; pass "
+            'by="variable", or "auto".'
         )
+
+
+def hand_made_remarks(result: Result) -> list[str]:
+    """Say which regressors are lags that the impacts take for variables of their own."""
+    if "hand_made" not in result.memo:
+        result.memo["hand_made"] = hand_made_lags(result)
+    remarks = []
+    for name, source, title in result.memo["hand_made"]:
+        remedy = f"pass slx_lags=1 and slx_vars=[{source!r}]"
+        if source not in result.sample.names["x"]:
+            is_y = source == result.sample.names["y"][0]
+            remedy = "fit a class that adds the lag of y" if is_y else "compare two predictions"
+        start = "Leave it out, and" if "compare" not in remedy else "For the whole effect,"
+        remarks.append(
+            f"{name!r} is the lag of {source!r} by {title}, but the impacts take it for a variable "
+            f"of its own, and so miss the spillovers that pass through it. {start} {remedy}."
+        )
+    return remarks
+
+
+def warn_of_hand_made(result: Result) -> None:
+    for text in hand_made_remarks(result):
+        warn(text)
 
 
 class Variables:
     """The rows of a table of impacts, each with its parts."""
 
-    def __init__(self, fitted: Fitted, by: str = "column", only: str | None = None) -> None:
-        self.fitted, columns, roster = fitted, _columns(fitted), fitted.sample.roster
-        matrices = fitted.parts.matrices
+    def __init__(self, result: Result, by: str = "column", only: str | None = None) -> None:
+        self.result, columns, roster = result, _columns(result), result.sample.roster
+        matrices = result.assembly.matrices
         self.size = matrices[0].shape[0] if matrices else len(roster.units)
-        if fitted.sample.is_stacked:
+        if result.sample.is_stacked:
             self.size = len(roster.index)
         self.parts: dict[str, list[Part]] = {n: [(1.0, places)] for n, places in columns.items()}
         is_column = only is None or bool(naming.find(only, list(columns), list(columns)))
-        if fitted.recipe is not None and (by == "variable" or not is_column):
-            absorbed = [*fitted.effect_names, *(f.name for f in fitted.sample.absorbed)]
-            kept = (
-                np.arange(len(roster.index)) if roster.kept is None else np.flatnonzero(roster.kept)
-            )
-            names, found = (
-                _column_names(fitted),
-                formula_slopes.slopes_of(fitted.recipe, kept, only, absorbed),
-            )
-            found = {v: {names[c]: d for c, d in own.items()} for v, own in found.items()}
-            # A variable's effect is unknown if the fixed effects absorbed one of its columns.
-            self.parts = {
-                variable: [(self._profile(change), columns[c]) for c, change in own.items()]
-                for variable, own in found.items()
-                if own and own.keys() <= columns.keys()
-            }
+        if result.recipe is not None and by == "auto":
+            self.parts = self._merged(columns)
+        elif result.recipe is not None and (by == "variable" or not is_column):
+            self.parts = self._by_variable(columns, only)
         if only is not None:
             names_ = list(self.parts)
             if len(places := naming.find(only, names_, names_)) != 1:
-                known = columns if by == "column" else Variables(fitted, by).parts
+                known = columns if by == "column" else Variables(result, by).parts
                 raise InputError(f"variable must be one of {listing(known)}; got {only!r}.")
             self.parts = {names_[places[0]]: self.parts[names_[places[0]]]}
         used = (w for parts in self.parts.values() for _, places in parts for w in places)
         self.words: list[Word] = list(dict.fromkeys([(), *used]))
         self.vary = any(np.ndim(change) for parts in self.parts.values() for change, _ in parts)
 
+    def _by_variable(
+        self, columns: dict[str, dict[Word, int]], only: str | None
+    ) -> dict[str, list[Part]]:
+        result, roster = self.result, self.result.sample.roster
+        assert result.recipe is not None
+        absorbed = [*result.effects.names, *(f.name for f in result.sample.absorbed)]
+        kept = np.arange(len(roster.index)) if roster.kept is None else np.flatnonzero(roster.kept)
+        names = _column_names(result)
+        found = formula_slopes.slopes_of(result.recipe, kept, only, absorbed)
+        found = {v: {names[c]: d for c, d in own.items()} for v, own in found.items()}
+        # A variable's effect is unknown if the fixed effects absorbed one of its columns.
+        return {
+            variable: [(self._profile(change), columns[c]) for c, change in own.items()]
+            for variable, own in found.items()
+            if own and own.keys() <= columns.keys()
+        }
+
+    def _merged(self, columns: dict[str, dict[Word, int]]) -> dict[str, list[Part]]:
+        """Follow a variable through its columns where it has several, and keep the other rows."""
+        several = entangled(self.result)
+        parts: dict[str, list[Part]] = {}
+        for name, places in columns.items():
+            owners = [variable for variable, own in several.items() if name in own]
+            if not owners:
+                parts[name] = [(1.0, places)]
+            for variable in (v for v in owners if several[v][0] == name):
+                theirs = [columns[own] for own in several[variable]]
+                for row, found in self._by_variable(columns, variable).items():
+                    is_own = (
+                        row == variable
+                        or row.startswith(f"{variable}[")
+                        or row in several[variable]
+                    )
+                    if is_own and any(part in theirs for _, part in found):
+                        parts[row] = found
+        return parts
+
     def _profile(self, change: Array | float) -> Array | float:
         """Bring a change from the user's rows to the weights', averaging over any periods."""
         if not np.ndim(change):
             return change
-        return by_unit(np.asarray(change)[self.fitted.sample.roster.rows], self.size).mean(axis=1)
+        return by_unit(np.asarray(change)[self.result.sample.roster.rows], self.size).mean(axis=1)
 
     def multiplier(self, spatial: Filter | None = None) -> Multiplier:
-        spatial = self.fitted.lag_filter() if spatial is None else spatial
-        return Multiplier(spatial, self.fitted.parts.matrices, self.words, self.size)
+        spatial = self.result.lag_filter() if spatial is None else spatial
+        return Multiplier(spatial, self.result.assembly.matrices, self.words, self.size)
 
     def coefficients(self, variable: str) -> Array:
         """Return each word's coefficient in a variable, for each unit if they differ."""
-        result = np.zeros((len(self.words), self.size if self.vary else 1))
+        totals = np.zeros((len(self.words), self.size if self.vary else 1))
         for change, places in self.parts[variable]:
             for word, place in places.items():
-                result[self.words.index(word)] += change * self.fitted.estimates[place]
-        return result
+                totals[self.words.index(word)] += change * self.result.estimates[place]
+        return totals
 
     def table(self, sums: Sums) -> pd.DataFrame:
         """Average the effects, and apply the delta method."""
-        fitted, size = self.fitted, len(self.fitted.fit.delta)
+        result, size = self.result, len(self.result.solution.delta)
         rows: dict[str, list[Any]] = {}
         for name, parts in self.parts.items():
             coefficients, rows[name] = self.coefficients(name), []
@@ -137,31 +189,31 @@ class Variables:
                     for word, place in places.items():
                         gradient[place] += np.sum(multiplier[0, self.words.index(word)] * change)
                 value, *gradient[sums.places] = np.tensordot(multiplier, coefficients, 2)
-                se = np.sqrt(gradient @ fitted.covariance[:size, :size] @ gradient)
-                pvalue = fitted.pvalues(value / se) if se > 0 else np.nan
+                se = np.sqrt(gradient @ result.covariance[:size, :size] @ gradient)
+                pvalue = result.pvalues(value / se) if se > 0 else np.nan
                 rows[name] += [value / self.size, se / self.size, pvalue]
         columns = [k + s for k in ("direct", "indirect", "total") for s in ("", "_se", "_p")]
         return pd.DataFrame(list(rows.values()), pd.Index(rows, name="variable"), columns)
 
 
 def average_impacts(
-    fitted: Fitted, by: str = "column", horizon: str | int = "short"
+    result: Result, by: str = "column", horizon: str | int = "short"
 ) -> pd.DataFrame:
-    variables = Variables(fitted, by)
+    variables = Variables(result, by)
     if isinstance(horizon, int):
         return variables.table(
-            dynamics.cumulative(fitted, variables.multiplier(), variables.vary, horizon)[-1]
+            dynamics.cumulative(result, variables.multiplier(), variables.vary, horizon)[-1]
         )
     multiplier = variables.multiplier(
-        dynamics.long_run_filter(fitted) if horizon == "long" else None
+        dynamics.long_run_filter(result) if horizon == "long" else None
     )
     total, vary = multiplier.totals(variables.vary), variables.vary
 
     def table(direct: Array) -> pd.DataFrame:
-        sums = Sums(direct, total, fitted.places["lag"])
-        return variables.table(dynamics.long_run(fitted, sums) if horizon == "long" else sums)
+        sums = Sums(direct, total, result.parameters.places("lag"))
+        return variables.table(dynamics.long_run(result, sums) if horizon == "long" else sums)
 
-    if not fitted.lags or not variables.parts:
+    if not result.lags or not variables.parts:
         direct = np.zeros_like(total)
         direct[0] = multiplier.diagonal(vary, 1.0).value
         return table(direct)
@@ -171,7 +223,7 @@ def average_impacts(
     sizes = np.sqrt(
         [np.mean(variables.coefficients(name) ** 2, axis=1) for name in variables.parts]
     )
-    sizes /= abs(1 - fitted.estimates[fitted.places["past"]].sum()) if horizon == "long" else 1
+    sizes /= abs(1 - result.values("past").sum()) if horizon == "long" else 1
     leverage = max(np.max(sizes @ np.sqrt(2 * norms) / variables.size / errors), 1e-3)
     traces = multiplier.diagonal(vary, _AVERAGE_TOLERANCE / leverage)
     if (error := traces.error * leverage) > 5 * _AVERAGE_TOLERANCE:
@@ -180,18 +232,19 @@ def average_impacts(
     return table(direct)
 
 
-def responses(fitted: Fitted, variable: str, by: str, periods: int) -> pd.DataFrame:
+def responses(result: Result, variable: str, by: str, periods: int) -> pd.DataFrame:
     """Return one variable's cumulative impacts, a row for each number of periods."""
-    variables = Variables(fitted, by, variable)
-    steps = dynamics.cumulative(fitted, variables.multiplier(), variables.vary, periods)
+    variables = Variables(result, by, variable)
+    warn_of_hand_made(result)
+    steps = dynamics.cumulative(result, variables.multiplier(), variables.vary, periods)
     return pd.concat(map(variables.table, steps)).set_axis(
         pd.RangeIndex(periods + 1, name="periods")
     )
 
 
-def simple_impacts(fitted: Fitted) -> pd.DataFrame:
+def simple_impacts(result: Result) -> pd.DataFrame:
     """Return spreg's "simple" split, in which the direct effect is the coefficient itself."""
-    variables = Variables(fitted)
+    variables = Variables(result)
     multiplier = variables.multiplier()
     total = multiplier.spatial.solve(multiplier.spread(np.ones(variables.size))).mean(axis=0)
     coefficients = np.reshape(
@@ -203,21 +256,22 @@ def simple_impacts(fitted: Fitted) -> pd.DataFrame:
     )
 
 
-def multipliers(fitted: Fitted, simple: bool) -> tuple[float, float, float]:
+def multipliers(result: Result, simple: bool) -> tuple[float, float, float]:
     """Return the average direct, indirect and total multipliers of a coefficient."""
-    lags, size = fitted.lags, fitted.lags[0].shape[0]
-    multiplier = Multiplier(fitted.lag_filter(), lags, [()], size)
+    lags, size = result.lags, result.lags[0].shape[0]
+    multiplier = Multiplier(result.lag_filter(), lags, [()], size)
     total, direct = float(multiplier.spatial.solve(np.ones(size)).mean()), 1.0
     if not simple:
         direct = float(multiplier.diagonal(False, _AVERAGE_TOLERANCE).value[0, 0]) / size
     return direct, total - direct, total
 
 
-def _one(fitted: Fitted, variable: str, by: str) -> tuple[Multiplier, Array]:
-    variables = Variables(fitted, by, variable)
+def _one(result: Result, variable: str, by: str) -> tuple[Multiplier, Array]:
+    variables = Variables(result, by, variable)
     (name,) = variables.parts
     if by == "column" and not variables.vary:
-        warn_of_entangled(fitted, name)
+        warn_of_entangled(result, name)
+    warn_of_hand_made(result)
     return variables.multiplier(), variables.coefficients(name)
 
 
@@ -228,9 +282,9 @@ def _response(multiplier: Multiplier, coefficients: Array, shock: Array) -> Arra
     return multiplier.spatial.solve(sum(parts, np.zeros(len(shock))))
 
 
-def unit_impacts(fitted: Fitted, variable: str, by: str) -> pd.DataFrame:
-    multiplier, coefficients = _one(fitted, variable, by)
-    ones, sample = np.ones(multiplier.size), fitted.sample
+def unit_impacts(result: Result, variable: str, by: str) -> pd.DataFrame:
+    multiplier, coefficients = _one(result, variable, by)
+    ones, sample = np.ones(multiplier.size), result.sample
     direct = np.sum(coefficients * multiplier.diagonal(True, _UNIT_TOLERANCE).value, axis=0)
     total = _response(multiplier, coefficients, ones)
     sent = multiplier.spread(multiplier.spatial.solve(ones, transposed=True), True).T
@@ -239,8 +293,8 @@ def unit_impacts(fitted: Fitted, variable: str, by: str) -> pd.DataFrame:
     return sample.roster.by_unit({name: sample.unit_means(v) for name, v in columns.items()})
 
 
-def spillover(fitted: Fitted, variable: str, units: Any, size: Any, by: str) -> pd.Series:
-    (multiplier, coefficients), sample = _one(fitted, variable, by), fitted.sample
+def spillover(result: Result, variable: str, units: Any, size: Any, by: str) -> pd.Series:
+    (multiplier, coefficients), sample = _one(result, variable, by), result.sample
     labels = pd.Index(units if pd.api.types.is_list_like(units) else [units], tupleize_cols=False)
     if labels.dtype == bool or not labels.is_unique or not len(labels):
         raise InputError("units must be distinct labels; for a mask, pass data.index[mask].")

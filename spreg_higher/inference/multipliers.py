@@ -15,10 +15,9 @@ from ..operators.matrices import (
     row_block,
     row_inner,
     row_sums,
-    threaded_product,
     transpose,
 )
-from ..operators.products import narrow_product
+from ..operators.products import narrow_product, product
 from ..operators.traces import Polynomial, Solve, Traces, inverse_traces
 
 Word = tuple[int, ...]  # a power of one of the matrices; () is the identity
@@ -49,7 +48,7 @@ class Multiplier:
     def apply(self, word: Word, values: Matrix, transposed: bool = False) -> Matrix:
         for index in word:  # a word repeats one matrix, so the order does not matter
             matrix = self.matrices[index]
-            values = matrix.T @ values if transposed else threaded_product(matrix, values)
+            values = matrix.T @ values if transposed else product(matrix, values)
         return values
 
     def spread(self, values: Array, transposed: bool = False) -> Array:
@@ -87,13 +86,13 @@ class Multiplier:
             if by_unit:
                 solved = solve(block, transposed=True)
                 images = [
-                    threaded_product(back, solved),
+                    product(back, solved),
                     *(self.apply(w, solved, True) for w in words),
                 ]
                 return np.array([reduce(block, image) for image in images])
             # A trace needs no product with the last matrix, which would be the fullest.
             solved = solve(block)
-            images = [threaded_product(back, block), *(self.apply(w, block, True) for w in words)]
+            images = [product(back, block), *(self.apply(w, block, True) for w in words)]
             return np.array([reduce(image, solved) for image in images])
 
         def exact(inverse: Polynomial) -> Array:

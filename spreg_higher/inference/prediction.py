@@ -19,22 +19,21 @@ from ..operators.filter import Filter
 from ..operators.matrices import Array, Matrix, column_inner, dense, hadamard, is_dense, scale_rows
 from ..operators.products import product
 from ..operators.traces import Solve, inverse_traces, probe_count, sign_probes
-from .fitted import Fitted
+from .result import Result
 
 
-def regression(fitted: Fitted, values: Mapping[str, Array], matrices: Sequence[Matrix]) -> Array:
+def regression(result: Result, values: Mapping[str, Array], matrices: Sequence[Matrix]) -> Array:
     """Return X beta + Y gamma, with these matrices for the lags of x."""
     count = len(next(iter(values.values())))
     x, yend = (values.get(role, np.zeros((count, 0))) for role in ("x", "yend"))
-    terms, delta = fitted.design.terms, fitted.fit.delta
-    x = evaluate(terms, matrices if fitted.spec.slx_lags else (), [x])
-    return x @ delta[: len(terms)] + yend @ delta[len(terms) :][: yend.shape[1]]
+    x = evaluate(result.design.terms, matrices if result.parameters.count("slx") else (), [x])
+    return x @ result.values("constant", "x", "slx") + yend @ result.values("yend")[: yend.shape[1]]
 
 
-def _absorbed(fitted: Fitted, labels: Mapping[str, pd.Index], is_complete: bool) -> Array | float:
+def _absorbed(result: Result, labels: Mapping[str, pd.Index], is_complete: bool) -> Array | float:
     """Add up the absorbed effects of these labels; unless complete, less the fitted rows'."""
-    factors, total = fitted.parts.absorbed[0], 0.0
-    for factor, levels in zip(factors[::-1], fitted.effect_levels[::-1] if factors else ()):
+    factors, total = result.assembly.absorbed[0], 0.0
+    for factor, levels in zip(factors, result.levels_of("absorbed") if factors else ()):
         if factor.name not in labels:
             if is_complete:
                 raise InputError(
@@ -55,43 +54,45 @@ def _absorbed(fitted: Fitted, labels: Mapping[str, pd.Index], is_complete: bool)
     return total
 
 
-def predict(fitted: Fitted, kind: str, changed: NewRows | None = None) -> Array:
+def predict(result: Result, kind: str, changed: NewRows | None = None) -> Array:
     """Predict the problem's rows, with any ``changed`` x, yend or absorbed labels."""
-    problem, fit, sample, used = fitted.plain, fitted.fit, fitted.sample, fitted.parts.used
-    shift: Any = 0.0
+    problem, fit, sample, used = result.plain, result.solution, result.sample, result.assembly.used
+    shift: Any = 0.0  # in all the sample's rows, those too that serve only as lags in time
     if changed is not None and changed.values:
         old = {role: sample.values[role] for role in ("x", "yend")}
-        matrices = fitted.parts.matrices
-        shift = regression(fitted, old | changed.values, matrices) - regression(
-            fitted, old, matrices
+        matrices = result.assembly.matrices
+        shift = regression(result, old | changed.values, matrices) - regression(
+            result, old, matrices
         )
-        shift = shift if used is None else shift[used]
     if changed is not None:
-        shift = shift + _absorbed(fitted, changed.absorbed, False)
+        shift = shift + _absorbed(result, changed.absorbed, False)
+    rows = slice(None) if used is None else used
     if kind == "trend":  # with any effects
         return (
             problem.y
             - fit.residuals
-            - problem.z[:, len(fit.delta) - len(problem.lag) :] @ fitted.rho
-            + shift
+            - problem.z[:, result.parameters.places("lag")] @ result.rho
+            + (shift[rows] if np.ndim(shift) else 0)
         )
-    spatial = fitted.lag_filter(problem.lag)
+    spatial = result.lag_filter(problem.lag)
+    whole = spatial if used is None else result.lag_filter()
+    moved = whole.solve(shift)[rows] if np.ndim(shift) else 0
     if kind == "reduced":
-        return problem.y - spatial.solve(fit.residuals - shift)
+        return problem.y - spatial.solve(fit.residuals) + moved
     # For precision Q, the best predictor of r_i from all the other r is r_i - (Q r)_i / Q_ii.
-    whiten = fitted.whitening()
-    weighted = _precision(fitted, whiten.innovations(fit.residuals))
+    whiten = result.whitening()
+    weighted = _precision(result, whiten.innovations(fit.residuals))
     weighted = whiten.autoregressive.apply(whiten.moving.solve(weighted, True), True)
-    surprise = scale_rows(spatial.apply(weighted, True), 1 / _precision_diagonal(fitted, spatial))
-    return problem.y - surprise + (spatial.solve(shift) if np.ndim(shift) else 0)
+    surprise = scale_rows(spatial.apply(weighted, True), 1 / _precision_diagonal(result, spatial))
+    return problem.y - surprise + moved
 
 
-def _precision(fitted: Fitted, innovations: Array) -> Array:
+def _precision(result: Result, innovations: Array) -> Array:
     """Multiply by the inverse of the innovations' covariance, or a multiple of it."""
-    problem, parts = fitted.plain, fitted.plain.components(fitted.fit.variances)
+    problem, parts = result.plain, result.plain.components(result.solution.variances)
     if problem.fixed_effects or problem.panel is None:
         return innovations
-    if not fitted.sample.is_stacked:
+    if not result.sample.is_stacked:
         return parts.power(problem.grid(innovations), -1).ravel()
     units = problem.panel.units
     return (
@@ -100,11 +101,11 @@ def _precision(fitted: Fitted, innovations: Array) -> Array:
     )
 
 
-def _precision_diagonal(fitted: Fitted, spatial: Filter) -> Array:
+def _precision_diagonal(result: Result, spatial: Filter) -> Array:
     """Return the diagonal of T' Omega^-1 T, where T maps y's errors to the innovations."""
-    problem, whiten = fitted.plain, fitted.whitening()
+    problem, whiten = result.plain, result.whitening()
     (units, periods), parts = problem.shape, whiten.components
-    operator = product(whiten.autoregressive.matrix(units), spatial.matrix(units))
+    operator = product(whiten.autoregressive.matrix(units), spatial.matrix(units), guarded=True)
 
     def statistic(block: Matrix, solve: Solve) -> Array:
         rows = (operator.T @ solve(block, transposed=True)).T
@@ -114,7 +115,7 @@ def _precision_diagonal(fitted: Fitted, spatial: Filter) -> Array:
         return column_inner(operator, operator)
     sizes = problem.panel.units.sizes
     own = (1 - 1 / sizes) / parts.idiosyncratic + 1 / (sizes * parts.between(sizes))
-    if fitted.sample.is_stacked:
+    if result.sample.is_stacked:
         return own[problem.panel.units.codes] @ hadamard(operator, operator)
     if whiten.moving.matrices:
         diagonal = own[0] * inverse_traces(whiten.moving, statistic, 0.01).value
@@ -131,11 +132,11 @@ def _precision_diagonal(fitted: Fitted, spatial: Filter) -> Array:
     return diagonal
 
 
-def predict_rows(fitted: Fitted, kind: str, data: NewData, weights: Mapping[str, Any]) -> pd.Series:
+def predict_rows(result: Result, kind: str, data: NewData, weights: Mapping[str, Any]) -> pd.Series:
     """Predict the fitted rows, or others: on the map of ``weights``, or where none matters."""
-    sample, spec, name = fitted.sample, fitted.spec, fitted.sample.names["y"][0]
+    sample, parameters, name = result.sample, result.parameters, result.sample.names["y"][0]
     is_larger = any(w is not None for w in weights.values())
-    if is_larger and sample.is_panel:
+    if is_larger and sample.panel is not None:
         raise InputError("New units can be predicted by the cross-section classes only.")
     for argument in (n for n, w in weights.items() if w is not None and n not in sample.weights):
         raise InputError(f"The model was fitted without {argument}; leave it out.")
@@ -143,44 +144,48 @@ def predict_rows(fitted: Fitted, kind: str, data: NewData, weights: Mapping[str,
         new = data.others()
         joint, rows, labels = read_joint(new, data.ids(new.labels), weights, sample, data.align)
         return pd.Series(
-            _predict_new(fitted, kind, Assembly(joint, spec), rows, new), labels, name=name
+            _predict_new(result, kind, result.assembly.on(joint), rows, new), labels, name=name
         )
     try:
         changed, places = data.changed()
     except OtherRowsError:
-        is_local = kind == "trend" or not (spec.lag or spec.error or sample.is_panel)
-        if spec.slx_lags or not is_local or spec.fixed_effects or spec.time_effects:
+        is_linked = parameters.count("lag", "error") or sample.panel is not None
+        is_keyed = result.effects.units or result.effects.periods
+        if parameters.count("slx") or is_keyed or (is_linked and kind != "trend"):
             raise
         new = data.others()
-        values = regression(fitted, new.values, ()) + _absorbed(fitted, new.absorbed, True)
+        values = regression(result, new.values, ()) + _absorbed(result, new.absorbed, True)
         return pd.Series(values, new.labels, name=name)
-    places = places if fitted.parts.used is None else places[fitted.parts.used]
+    places = places if result.assembly.used is None else places[result.assembly.used]
     order = np.argsort(places)
     assert changed.labels is not None
     return pd.Series(
-        predict(fitted, kind, changed)[order], changed.labels[places[order]], name=name
+        predict(result, kind, changed)[order], changed.labels[places[order]], name=name
     )
 
 
-def _predict_new(fitted: Fitted, kind: str, joint: Assembly, rows: Array, added: NewRows) -> Array:
+def _predict_new(result: Result, kind: str, joint: Assembly, rows: Array, added: NewRows) -> Array:
     """Predict new units. ``rows`` are the places on the larger map of the old and then of them."""
-    old, new = np.split(rows, [len(fitted.y)])
+    old, new = np.split(rows, [len(result.y)])
     values = {role: joint.sample.values[role] for role in ("x", "yend")}
-    trend = regression(fitted, values, joint.matrices)
-    if fitted.parts.effects:
-        trend[old] += fitted.y - fitted.plain.z @ fitted.fit.delta - fitted.fit.residuals
-        trend[new] += _absorbed(fitted, added.absorbed, True)
+    trend = regression(result, values, joint.matrices)
+    if result.effects:
+        trend[old] += result.y - result.plain.z @ result.solution.delta - result.solution.residuals
+        trend[new] += _absorbed(result, added.absorbed, True)
     if kind == "trend":
         return trend[new]
-    spatial = fitted.lag_filter(joint.weights("lag").matrices)
-    errors, mean = Filter(joint.weights("error").matrices, fitted.fit.lam), spatial.solve(trend)
+    spatial = result.lag_filter(joint.weights("lag").matrices)
+    errors, mean = (
+        Filter(joint.weights("error").matrices, result.solution.lam),
+        spatial.solve(trend),
+    )
     if kind == "reduced":
         return mean[new]
     # The unknown errors that make the innovations smallest: -Q_nn^-1 Q_no r_o.
     count, known = len(new), joint.sample.values["y"][:, 0] - mean
-    new = new if fitted.sample.unseen is None else np.r_[new, old[fitted.sample.unseen]]
+    new = new if result.sample.unseen is None else np.r_[new, old[result.sample.unseen]]
     known[new] = 0
-    columns = product(errors.matrix(len(mean)), spatial.matrix(len(mean))[:, new])
+    columns = product(errors.matrix(len(mean)), spatial.matrix(len(mean))[:, new], guarded=True)
     gram, target = columns.T @ columns, columns.T @ errors.apply(spatial.apply(known))
     if is_dense(gram) or len(new) == 1:
         return (mean[new] - np.linalg.solve(dense(gram), target))[:count]
@@ -200,13 +205,13 @@ class RandomEffects(NamedTuple):
     unit: Any
 
 
-def random_effects(fitted: Fitted) -> RandomEffects:
-    variances, sample = fitted.fit.variances, fitted.sample
-    if not variances.keys() - {"sigma2_v"}:
+def random_effects(result: Result) -> RandomEffects:
+    variances, sample = result.solution.variances, result.sample
+    if not result.has_random_effects:
         raise InputError("This model has no random effects.")
     assert sample.panel is not None
-    innovations = fitted.whitening().innovations(fitted.fit.residuals)
-    totals = sample.panel.units.sums(_precision(fitted, innovations))
+    innovations = result.whitening().innovations(result.solution.residuals)
+    totals = sample.panel.units.sums(_precision(result, innovations))
     group = unit = None
     if sample.groups is not None:
         sums = np.bincount(sample.groups.codes, totals)
@@ -216,11 +221,11 @@ def random_effects(fitted: Fitted) -> RandomEffects:
     return RandomEffects(group, unit)
 
 
-def fixed_effects(fitted: Fitted) -> dict[str, pd.Series]:
-    if not fitted.effect_names:
+def fixed_effects(result: Result) -> dict[str, pd.Series]:
+    if not result.effects.names:
         raise InputError("This model has no fixed effects.")
-    levels, roster = [own.copy() for own in fitted.effect_levels], fitted.sample.roster
-    if fitted.spec.fixed_effects:
+    levels, roster = [own.copy() for own in result.effect_levels], result.sample.roster
+    if result.effects.units is not None:
         listed = roster.units[roster.listed]
         levels[0] = levels[0].loc[listed[listed.isin(levels[0].index)]]
-    return dict(zip(fitted.effect_names, levels))
+    return dict(zip(result.effects.names, levels))

@@ -6,20 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError
-from ..estimators.pooled import Pooled
-from ..estimators.two_stage import TwoStage
 from ..gmm.basis import independent, triangle
 from ..gmm.instruments import basis_of
 from ..inputs.rows.labels import locate
 from ..operators.matrices import Array, column_norms
-from .fitted import Fitted
 from .hypotheses import ChiSquareTest, quadratic_test
-from .instruments import by_two_stages
+from .result import Result
+from .weak_instruments import require_all_rows, two_stage_twin
 
 
-def _rows_in(rival: Fitted, fitted: Fitted) -> Array:
+def _rows_in(rival: Result, result: Result) -> Array:
     """Return the rival's row for each of the model's."""
-    own, other = fitted.sample.roster, rival.sample.roster
+    own, other = result.sample.roster, rival.sample.roster
     readings = [np.arange(len(other.index))] if len(own.index) == len(other.index) else []
     if (
         readings
@@ -29,24 +27,28 @@ def _rows_in(rival: Fitted, fitted: Fitted) -> Array:
         readings.insert(0, found)
     for found in readings:
         rows = np.argsort(other.rows)[found[own.rows]]
-        if np.array_equal(rival.y[rows], fitted.y):
+        if np.array_equal(rival.y[rows], result.y):
             return rows
     raise InputError("A model and its rivals must be fitted to the same rows of the same y.")
 
 
-def nonnested_test(fitted: Fitted, rivals: Sequence[Fitted]) -> ChiSquareTest:
-    method, problem = by_two_stages(fitted, "nonnested_test")
+def nonnested_test(result: Result, rivals: Sequence[Result]) -> ChiSquareTest:
+    require_all_rows(result, "nonnested_test")
+    estimator, problem = two_stage_twin(result), result.problem
     exogenous, count = problem.exogenous, len(rivals)
-    if problem.groups is not None or problem.moving or isinstance(method, Pooled):
-        raise InputError("Among the panels, nonnested_test takes GM_Panel_HigherOrder.")
-    predictions, instruments = [], [fitted.parts.columns(fitted.design.instruments).array()]
+    if estimator is None:
+        raise InputError(
+            f"nonnested_test cannot refit this {result.description.label} model by 2SLS. It takes "
+            "the least squares and GM classes, and among the panels GM_Panel_HigherOrder."
+        )
+    predictions, instruments = [], [result.assembly.columns(result.design.instruments).array()]
     for rival in rivals:
-        by_two_stages(rival, "nonnested_test")
-        rows = _rows_in(rival, fitted)
-        if rival.effect_names != fitted.effect_names:
+        require_all_rows(rival, "nonnested_test")
+        rows = _rows_in(rival, result)
+        if rival.effects.names != result.effects.names:
             raise InputError("A model and its rivals must have the same fixed effects.")
-        predictions.append((rival.plain.z @ rival.fit.delta)[rows])
-        instruments.append(rival.parts.columns(rival.design.instruments).array()[rows])
+        predictions.append((rival.plain.z @ rival.solution.delta)[rows])
+        instruments.append(rival.assembly.columns(rival.design.instruments).array()[rows])
     whole = np.column_stack((problem.z, *predictions))
     if (
         len(independent(triangle(problem.within(whole)), column_norms(whole), 1e-8))
@@ -63,7 +65,7 @@ def nonnested_test(fitted: Fitted, rivals: Sequence[Fitted]) -> ChiSquareTest:
         z=np.column_stack((problem.z[:, :exogenous], *predictions, problem.z[:, exogenous:])),
         instruments=basis_of(problem.within(columns), column_norms(columns), 1e-8)[0],
     )
-    fit = (replace(method, sig2n_k=True) if isinstance(method, TwoStage) else method).fit(larger)
+    fit = estimator.fit(larger)
     own = slice(exogenous, exogenous + count)
     null = f"the rival{'s add' if count > 1 else ' adds'} nothing to the model"
     return quadratic_test(fit.delta[own], fit.covariance[own, own], null)

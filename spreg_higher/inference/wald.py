@@ -6,39 +6,46 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from ..errors import EstimationError, InputError, listing
 from ..gmm.basis import independent, upper_factor
 from ..inputs.naming import short_names, squash
 from ..operators.matrices import Array
-from .fitted import Fitted
 from .hypotheses import ChiSquareTest, quadratic_test
+from .parameters import PROCESSES
+from .result import Result
 
 
-def wald_test(fitted: Fitted, hypothesis: Any, values: Any = None) -> ChiSquareTest:
-    size = len(fitted.names)
+def wald_test(result: Result, hypothesis: Any, values: Any = None) -> ChiSquareTest:
+    size = len(result.parameters.names)
     if isinstance(hypothesis, str):
         hypothesis = [hypothesis]
     if isinstance(hypothesis, list | tuple) and all(isinstance(h, str) for h in hypothesis):
         if values is not None:
             raise InputError("q goes with a matrix R; in a string, write the values after '='.")
         null = ", ".join(hypothesis)
-        system = _parse(null, _vocabulary(fitted), size)
+        system = _parse(null, _vocabulary(result), size)
     else:
         if values is None and isinstance(hypothesis, tuple) and len(hypothesis) == 2:
             hypothesis, values = hypothesis
         null, system = "R b = q", _stack(hypothesis, values, size)
 
-    # In standard errors, so that the units of x cannot decide which rows count as redundant.
-    scaled = system[:, :-1] * np.nan_to_num(fitted.std_err, nan=1.0)
-    kept = independent(upper_factor(scaled.T))
-    implied = np.linalg.lstsq(scaled[kept].T, scaled.T)[0].T @ system[kept, -1]
+    used = np.flatnonzero(system[:, :-1].any(axis=0))
+    system = system[:, [*used, -1]]
+    # With each column of unit length, the units of x cannot decide which rows are redundant.
+    scaled = system[:, :-1] / np.linalg.norm(system[:, :-1], axis=0)
+    kept = independent(upper_factor(scaled.T)) if len(used) else used
+    implied = np.linalg.lstsq(scaled[kept].T, scaled.T)[0].T @ system[kept, -1] if len(kept) else 0
     if not len(kept) or not np.allclose(implied, system[:, -1]):
         raise InputError(f"The restrictions are empty or contradict each other: {null}.")
-    used = np.flatnonzero(system[:, :-1].any(axis=0))
-    rows = system[np.ix_(kept, used)]
-    covariance = rows @ fitted.covariance[np.ix_(used, used)] @ rows.T
-    test = quadratic_test(rows @ fitted.estimates[used] - system[kept, -1], covariance, null)
+    # Solved for the least certain parameters, so that none of those swamps two rows at once.
+    errors = np.nan_to_num(result.std_err[used], nan=1.0)
+    pivots = linalg.qr(system[kept, :-1] * errors, mode="r", pivoting=True)[1][: len(kept)]
+    system = np.linalg.solve(system[np.ix_(kept, pivots)], system[kept])
+    rows = system[:, :-1]
+    covariance = rows @ result.covariance[np.ix_(used, used)] @ rows.T
+    test = quadratic_test(rows @ result.estimates[used] - system[:, -1], covariance, null)
     if np.isnan(test.stat):
         raise EstimationError(
             f"Cannot test {null}: the covariance of these parameters is singular or unavailable. "
@@ -59,20 +66,20 @@ def _stack(matrix: Any, values: Any, size: int) -> Array:
     return system
 
 
-def _vocabulary(fitted: Fitted) -> dict[str, tuple[int, ...]]:
+def _vocabulary(result: Result) -> dict[str, tuple[int, ...]]:
     """Return the places of each name and whole term, with rho, rho_1 or rho_road as aliases."""
     words: dict[str, tuple[int, ...]] = {}
-    for place, term in enumerate(fitted.terms):
+    for place, term in enumerate(result.parameters.terms):
         reverse = ":".join(term.split(":")[::-1])
         for word in dict.fromkeys([term, reverse, *short_names(term)]):
             words[word] = (*words.get(word, ()), place)
-    for part, name in (("lag", "rho"), ("error", "lambda"), ("moving", "theta")):
-        places = [(int(place),) for place in fitted.places[part]]
+    for part, name in PROCESSES.items():
+        places = [(int(place),) for place in result.parameters.places(part)]
         words |= {f"{name}_{i + 1}": place for i, place in enumerate(places)}
-        words |= dict(zip(fitted.weights(part).parameters(name), places))
+        words |= dict(zip(result.weights(part).parameters(name), places))
         if len(places) == 1:
             words[name] = places[0]
-    own = {name: (place,) for place, name in enumerate(fitted.names)}
+    own = {name: (place,) for place, name in enumerate(result.parameters.names)}
     return own | {word: places for word, places in words.items() if word not in own}
 
 

@@ -1,63 +1,34 @@
 """From a sample and a choice of terms to a problem: its columns, effects and dependence."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, listing
+from ..estimators.description import Description
+from ..estimators.histories import Histories, on_forward_deviations
 from ..estimators.records import Past, Problem
-from ..gmm import dependence
+from ..gmm.dependence import Clustered, Conley, Dependence, DriscollKraay, White
 from ..gmm.instruments import Columns, Term, basis_of, evaluate
-from ..operators.effects import Effects
+from ..notices import Notice, note
+from ..operators.effects import Effect, Effects
+from ..operators.groups import Grouping, Panel
 from ..operators.matrices import Array, Matrix, column_norms, compact, lag
 from ..operators.ordering import select
-from ..operators.rows import Grouping, Panel
 from ..operators.stability import Stability
 from .labelling import Factor
+from .pasts import find_pasts
 from .rank import tolerance
 from .sample import Sample
+from .specification import Specification
 from .weights import Weights
-
-FEW_CLUSTERS = 30
-
-
-@dataclass(frozen=True)
-class Specification:
-    """A model's parts. ``lag``, ``error`` and ``moving`` name a weights argument, or are ""."""
-
-    lag: str = ""
-    error: str = ""
-    moving: str = ""
-    constant: bool = True
-    slx_lags: int = 0
-    slx_vars: Any = "All"
-    slx_weights: str = ""
-    w_lags: int = 1
-    lag_q: bool = True
-    lag_constant: bool = False
-    fixed_effects: bool = False
-    random_effects: bool = False  # of units, reported as spreg's panels do
-    time_effects: bool = False
-    time_lags: int = 0
-    space_time: bool = False
-    robust: str = ""
-    hac_periods: int | None = None
-    needs_instruments: bool = True  # False where quadratic moments can identify rho
-    follows_spreg: bool = False  # spreg's own instruments, for SLX terms with one matrix
-
-    @property
-    def slx(self) -> str:
-        """The argument whose matrices lag x."""
-        return self.slx_weights or self.lag or "w"
 
 
 class Assembly:
     """A term's word counts the lag matrices, then any others that lag x, then error matrices."""
 
-    def __init__(self, sample: Sample, spec: Specification) -> None:
-        self.sample, self.spec = sample, spec
+    def __init__(self, sample: Sample, spec: Specification, description: Description) -> None:
+        self.sample, self.spec, self.description = sample, spec, description
         lags, error, slx = (self.weights(part) for part in ("lag", "error", "slx"))
         self.matrices: list[Matrix] = list(lags.matrices)
         self._prefixes = lags.prefixes()
@@ -65,15 +36,27 @@ class Assembly:
         pairs = zip(error.matrices, error.prefixes("M")) if lags else ()
         self.extra = [i for i in (self._place(m, p) for m, p in pairs) if i >= len(lags)]
 
-    def weights(self, part: str) -> Weights:
-        """Return the matrices of "lag", "error", "moving" or "slx"."""
-        return self.sample.weights.get(getattr(self.spec, part), Weights())
+    def on(self, sample: Sample) -> "Assembly":
+        """Return the same model on other data."""
+        return Assembly(sample, self.spec, self.description)
+
+    def argument(self, role: str) -> str:
+        """Name the argument that holds the matrices of "lag", "error", "moving" or "slx"."""
+        return getattr(self.spec, role)
+
+    def weights(self, role: str) -> Weights:
+        return self.sample.weights.get(self.argument(role), Weights())
 
     def _place(self, matrix: Matrix, prefix: str) -> int:
         if not any(matrix is known for known in self.matrices):
             self.matrices.append(matrix)
             self._prefixes.append(prefix)
         return next(i for i, known in enumerate(self.matrices) if known is matrix)
+
+    @property
+    def has_spare_lags(self) -> bool:
+        """Whether a lower ``w_lags`` would give fewer instruments."""
+        return self.spec.w_lags > 1 and bool(self.weights("lag"))
 
     def prefixes(self) -> list[str]:
         return self._prefixes
@@ -82,11 +65,16 @@ class Assembly:
         own = dict(zip(self.slx, self.weights("slx").prefixes()))
         return [own.get(i, prefix) for i, prefix in enumerate(self._prefixes)]
 
-    def endogenous_names(self) -> list[str]:
-        y, spec, prefixes = self.sample.names["y"][0], self.spec, self.weights("lag").prefixes()
-        past = [f"L{p + 1}_{y}" for p in range(spec.time_lags)]
-        past += [f"{prefix}_L1_{y}" for prefix in prefixes] * spec.space_time
-        return [*self.sample.names["yend"], *past, *(f"{prefix}_{y}" for prefix in prefixes)]
+    def endogenous(self) -> list[tuple[str, str, int | None]]:
+        """Return the name, the role and any matrix of each endogenous column, in their order."""
+        y, prefixes = self.sample.names["y"][0], self.weights("lag").prefixes()
+        _ = self.used  # refuses more lags in time than there are periods
+        found: list[tuple[str, str, int | None]] = []
+        found += [(name, "yend", None) for name in self.sample.names["yend"]]
+        found += [(f"L{p + 1}_{y}", "past", None) for p in range(self.spec.time_lags)]
+        if self.spec.space_time:
+            found += [(f"{w}_L1_{y}", "space_time", r) for r, w in enumerate(prefixes)]
+        return found + [(f"{w}_{y}", "lag", r) for r, w in enumerate(prefixes)]
 
     @cached_property
     def _earlier(self) -> list[Array]:
@@ -99,16 +87,21 @@ class Assembly:
         if not self.spec.time_lags:
             return None
         assert self.sample.panel is not None
+        if self.spec.time_lags >= len(self.sample.roster.periods):
+            raise self._too_few_periods()
         used, units = np.all([rows >= 0 for rows in self._earlier], axis=0), self.sample.panel.units
         if (units.sums(1.0 * used) > 1).sum() < 3:
-            count = self.spec.time_lags
-            raise InputError(
-                f"There are too few periods: with time_lags={count}, units need {count + 2} "
-                f"consecutive ones, and the data have {listing(self.sample.roster.periods)}. Add "
-                "periods, number them 1, 2, 3 if they are consecutive waves, or use "
-                "GM_Panel_HigherOrder."
-            )
+            raise self._too_few_periods()
         return used
+
+    def _too_few_periods(self) -> InputError:
+        count = self.spec.time_lags
+        return InputError(
+            f"There are too few periods: with time_lags={count}, units need {count + 2} "
+            f"consecutive ones, and the data have {listing(self.sample.roster.periods)}. Add "
+            "periods, number them 1, 2, 3 if they are consecutive waves, or use "
+            "GM_Panel_HigherOrder."
+        )
 
     def _rows(self, values: Array) -> Array:
         return values if self.used is None else values[self.used]
@@ -119,25 +112,35 @@ class Assembly:
         return panel if panel is None or self.used is None else panel.subset(self.used)
 
     @cached_property
-    def absorbed(self) -> tuple[list[Factor], list[str]]:
+    def _panel_effects(self) -> list[Effect]:
+        panel, spec, terms = self.panel, self.spec, []
+        if panel is None:
+            return []
+        unit, time = map(str, self.sample.roster.keys or ("unit", "time"))
+        if spec.unit_effects == "fixed":
+            terms.append(Effect(unit, "unit", panel.units))
+        if spec.time_effects:
+            terms.append(Effect(time, "period", panel.periods))
+        return terms
+
+    @cached_property
+    def absorbed(self) -> tuple[list[Factor], list[Notice]]:
         """The absorbed factors that add to the other effects, and notes on those that do not."""
-        panel, spec, kept, notes = self.panel, self.spec, [], []
-        known: dict[str, Grouping] = {}
-        if panel is not None and spec.fixed_effects:
-            known["the unit effects"] = panel.units
-        if panel is not None and spec.time_effects:
-            known["the time effects"] = panel.periods
+        panel, kept, notes = self.panel, [], []
+        titles = {"unit": "the unit effects", "period": "the time effects"}
+        known = {titles[term.kind]: term.groups for term in self._panel_effects}
         for factor in sorted(self.sample.absorbed, key=lambda factor: -len(factor.labels)):
-            if panel is not None and spec.random_effects and factor.grouping.nests_in(panel.units):
+            is_random = self.spec.unit_effects == "random"
+            if panel is not None and is_random and factor.grouping.nests_in(panel.units):
                 raise InputError(
                     f"Absorbing {factor.name!r} removes the random unit effects. Pass "
                     'effects="fixed" in its place.'
                 )
-            finer = [name for name, own in known.items() if own.nests_in(factor.grouping)]
-            if finer:
-                notes.append(
+            if finer := [name for name, own in known.items() if own.nests_in(factor.grouping)]:
+                text = (
                     f"The effects of {factor.name!r} add nothing to {finer[0]}, which nest in them."
                 )
+                notes.append(note("nested-effects", text, factor.name))
             else:
                 kept.append(factor)
                 known[f"those of {factor.name!r}"] = factor.grouping
@@ -145,96 +148,51 @@ class Assembly:
 
     @cached_property
     def effects(self) -> Effects:
-        panel, spec = self.panel, self.spec
-        return Effects(
-            panel.units if panel is not None and spec.fixed_effects else None,
-            panel.periods if panel is not None and spec.time_effects else None,
-            tuple(factor.grouping for factor in self.absorbed[0]),
-        )
+        absorbed = [Effect(f.name, "absorbed", f.grouping) for f in self.absorbed[0]]
+        return Effects((*self._panel_effects, *absorbed))
 
     @cached_property
-    def dependence(self) -> dependence.Dependence:
-        sample, panel, robust, reach = (
-            self.sample,
-            self.panel,
-            self.spec.robust,
-            self.spec.hac_periods,
-        )
+    def dependence(self) -> Dependence:
+        """What the standard errors allow, by the user's wish or by the estimator's nature."""
+        panel, robust, reach = self.panel, self.spec.robust, self.spec.hac_periods
         if robust == "cluster":
-            if sample.clusters is None:
-                assert panel is not None
-                return dependence.Clustered(panel.units)
-            clusters = Grouping.of(self._rows(sample.clusters.codes))
-            if len(clusters) < 2:
-                raise InputError(
-                    f"cluster {sample.clusters.name!r} has a single label; it needs many."
-                )
-            if panel is not None and self.spec.time_lags and not panel.units.nests_in(clusters):
-                raise InputError("In a dynamic panel each unit must stay in one cluster.")
-            return dependence.Clustered(clusters)
+            return self._clustered()
         if robust == "hac":
-            return dependence.Conley(sample.weights["gwk"].matrices[0], panel, reach)
+            return Conley(self.sample.weights["gwk"].matrices[0], panel, reach)
         if robust == "driscoll-kraay":
             assert panel is not None
             usual = int(4 * (len(panel.periods) / 100) ** (2 / 9))  # Newey and West's rule
-            return dependence.DriscollKraay(panel, usual if reach is None else reach)
-        return dependence.White() if robust else dependence.Dependence()
+            return DriscollKraay(panel, usual if reach is None else reach)
+        if robust or self.description.unequal_variances:
+            return White()
+        return Dependence()
 
-    def remarks(self) -> tuple[list[str], list[str]]:
-        """Return the notes and doubts about the effects, the clusters and the periods."""
-        notes, doubts, calendar = list(self.absorbed[1]), [], self.sample.roster.calendar
-        kind = self.dependence if not self.spec.time_lags or calendar.is_ordered else None
-        if self.spec.time_lags or getattr(kind, "reach", None):
-            use = "A dynamic panel" if self.spec.time_lags else f'robust="{self.spec.robust}"'
-            doubts += calendar.require_order(use)
-        alone = [(f.sizes == 1)[f.codes] for f in self.effects.factors if f.sizes.min() == 1]
-        if alone:
-            notes.append(
-                f"{np.any(alone, axis=0).sum():,} rows are singletons, alone in their group. Their "
-                "effects fit them exactly, so they count only as neighbours."
-            )
-        if isinstance(kind, dependence.Clustered):
-            sizes = kind.clusters.sizes
-            effective = sizes.sum() ** 2 / (sizes @ sizes)
-            if len(sizes) < FEW_CLUSTERS or effective < FEW_CLUSTERS / 2:
-                uneven = f", as informative as {effective:.0f} of equal size" * bool(
-                    effective < 0.8 * len(sizes)
-                )
-                doubts.append(
-                    f"There are few clusters ({len(sizes):,}{uneven}), so the standard errors are "
-                    "too small and the tests reject too often. Cluster at a finer level."
-                )
-        if self.spec.robust == "hac" and self.panel is None:
-            kernel = self.sample.weights["gwk"].matrices[0]
-            # Residuals sum to zero, so a kernel that links all of them gives no variance at all.
-            if (share := kernel.sum() / kernel.shape[0] ** 2) > 1 / 3:
-                doubts.append(
-                    f"gwk gives the average pair of units a weight of {share:.2f}, so the standard "
-                    "errors are too small. Lower the kernel's cutoff, and check its units."
-                )
-        if isinstance(kind, dependence.DriscollKraay) and len(kind.panel.periods) < 20:
-            doubts.append(
-                f"There are few periods ({len(kind.panel.periods)}) for Driscoll-Kraay standard "
-                'errors, which are then too small. Pass robust="cluster", or "hac" with gwk.'
-            )
-        if self.used is not None and self.panel is not None:
-            first = self.spec.time_lags * len(self.sample.roster.units)
-            if (~self.used).sum() > first:
-                notes.append(f"{(~self.used).sum() - first:,} rows after a gap serve only as lags.")
-        return notes, doubts
+    def _clustered(self) -> Clustered:
+        given, panel, keys = self.sample.clusters, self.panel, self.sample.roster.keys
+        if given is None:
+            assert panel is not None
+            return Clustered(panel.units, str(keys[0]) if keys else "unit")
+        clusters = Grouping.of(self._rows(given.codes))
+        if len(clusters) < 2:
+            raise InputError(f"cluster {given.name!r} has a single label; it needs many.")
+        if panel is not None and self.spec.time_lags and not panel.units.nests_in(clusters):
+            raise InputError("In a dynamic panel each unit must stay in one cluster.")
+        return Clustered(clusters, given.name)
 
     def _past(self) -> tuple[Array, Past | None]:
         """Return the lags of y in time as columns, and what else is known of the period before."""
         y, spec = self.sample.values["y"], self.spec
         if self.used is None:
             return y[:, :0], None
-        before = self._earlier[0]
-        lagged = np.hstack([y[:, :0], *(lag(w, y) for w in self.weights("lag").matrices)])[before]
+        before, matrices = self._earlier[0], self.weights("lag").matrices
+        lagged = np.hstack([y[:, :0], *(lag(w, y) for w in matrices)])[before]
         columns = [y[rows] for rows in self._earlier] + [lagged] * spec.space_time
         yend = self.sample.values["yend"][before]
-        return np.hstack(columns), Past(
-            spec.time_lags, spec.space_time, lagged[self.used], yend[self.used]
-        )
+        sums = np.hstack([y[:, :0], *(lag(w, np.ones_like(y)) for w in matrices)])
+        is_unequal = (np.ptp(sums, axis=0) > 1e-12 * np.abs(sums).max(axis=0)).any()
+        both = np.hstack((sums, sums[before]))[self.used] if is_unequal else None
+        own = lagged[self.used], yend[self.used], spec.slx_lags > 0, both
+        return np.hstack(columns), Past(spec.time_lags, spec.space_time, *own)
 
     def problem(self, terms: list[Term]) -> Problem:
         """Return the problem without its instruments."""
@@ -270,16 +228,35 @@ class Assembly:
         """Add the instruments, and return which of the terms were independent."""
         if problem.effects:
             raw = self._rows(self.columns(terms).array())
+            if problem.past is not None:
+                self._weigh_predetermined(raw, terms)
             lengths = column_norms(raw)
             basis, kept, r = basis_of(problem.within(raw), lengths, tolerance(problem))
         else:
             basis, kept, r = basis_of(self.columns(terms))
         standardised = None
-        if not self.spec.needs_instruments and not self.spec.time_lags:
+        if self.description.lag_instruments == "optional":
             standardised = self._standardised(problem, [terms[j] for j in kept], r)
-        result = replace(problem, instruments=basis, standardised=standardised)
-        vars(result)["demeaned"] = problem.demeaned
-        return result, kept
+        return problem.with_instruments(basis, standardised), kept
+
+    @cached_property
+    def predetermined(self) -> dict[int, str]:
+        """The columns of q that are an earlier period's y or yend, each with that name."""
+        sample, found = self.sample, {}
+        if sample.panel is not None and sample.names["q"]:
+            for role in ("y", "yend"):
+                for j, (i, _) in find_pasts(sample.panel, sample.values["q"], sample.values[role]):
+                    found[j] = sample.names[role][i]
+        return found
+
+    def _weigh_predetermined(self, raw: Array, terms: list[Term]) -> None:
+        """Set the past of an endogenous variable only against later errors, as that of y is."""
+        first = 1 + len(self.sample.names["x"])
+        columns = [j for j, (_, column) in enumerate(terms) if column - first in self.predetermined]
+        if columns:
+            assert self.panel is not None
+            own = raw[:, columns] - raw[:, columns].mean(axis=0)
+            raw[:, columns] = Histories(self.panel.units).apply(on_forward_deviations, own)
 
     def _standardised(self, problem: Problem, terms: list[Term], r: Array) -> Array:
         """Return the instruments' coordinates as they would be if x and q were standardised.

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ..estimators.description import Description
 from ..operators.resources import require_memory
-from .assembly import Specification
-from .sample import Given
+from .arguments import Arguments
+from .source import Source
+from .specification import Specification
 from .weights import members, size_of, split
 
 REMEDY = (
@@ -17,12 +19,13 @@ def _shape(data: object) -> tuple[int, int]:
     return shape[0], int(np.prod(shape[1:]))
 
 
-def estimate(given: Given, spec: Specification) -> float:
+def estimate(source: Source, given: Arguments, spec: Specification, about: Description) -> float:
     """Return bytes. The factors were fitted to measured peaks, and err on the low side."""
-    units, periods = _shape(given.y)
+    units, periods = _shape(source.variables["y"])
     rows = units * periods
     x, yend, q = (
-        0 if v is None else _shape(v)[1] // max(periods, 1) for v in (given.x, given.yend, given.q)
+        0 if v is None else _shape(v)[1] // max(periods, 1)
+        for v in map(source.variables.get, ("x", "yend", "q"))
     )
 
     def sizes(name: str) -> dict[int, tuple[int, int]]:
@@ -45,20 +48,22 @@ def estimate(given: Given, spec: Specification) -> float:
     exogenous = 1 + x * (1 + spec.slx_lags * len(slx))
     k = exogenous + yend + len(lags) * (1 + spec.space_time) + spec.time_lags
     words = sum(len(lags) ** min(length, 8) for length in range(min(spec.w_lags, 64) + 1))
-    instruments = (exogenous + q) * words if k > exogenous else 0
-    has_effects = is_stacked or given.absorb is not None
-    is_whole = given.panel is not None or has_effects or not spec.needs_instruments
+    instruments = (
+        (exogenous + q) * words if k > exogenous and about.lag_instruments != "unused" else 0
+    )
+    has_effects = is_stacked or source.absorb is not None
+    is_whole = given.panel is not None or has_effects or about.has_quadratic_lags
     columns = 5.0 + x + yend + q + k * (1 + bool(errors or is_whole))
     columns += instruments * 1.65 if is_whole else instruments / max(len(lags), 1)
     if errors:
         columns += 8 + 50 * has_effects + 16 * bool(spec.moving)
     quadratic = errors
-    if not spec.needs_instruments:
+    if about.has_quadratic_lags:
         quadratic, columns = errors | lags, columns + 2 * k * (1 + len(errors))
         # A dynamic panel has the instruments of y's past; best GMM has its blocks of probes.
         columns += instruments * 2 if spec.time_lags else 5 * min(8, 2**23 / max(rows, 1))
     return 8.0 * rows * columns + 12 * links(every) + 18 * links(quadratic, 1.3)
 
 
-def require_room(given: Given, spec: Specification) -> None:
-    require_memory(estimate(given, spec), "This fit", REMEDY)
+def require_room(source: Source, given: Arguments, spec: Specification, about: Description) -> None:
+    require_memory(estimate(source, given, spec, about), "This fit", REMEDY)

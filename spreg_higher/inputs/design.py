@@ -1,20 +1,27 @@
 """From a sample to the regressors and instruments of one model, with their names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, listing
+from ..estimators.gls import require_left
 from ..estimators.records import Problem
 from ..gmm.instruments import Term, products_of
-from ..operators.matrices import Array
+from ..notices import Notice, note, warning
+from ..operators.matrices import column_norms
 from ..operators.resources import require_memory
 from ..progress import step
 from . import naming
-from .assembly import Assembly, Specification
+from .assembly import Assembly
 from .rank import absorbed_columns, require_full_rank
 from .sample import Sample
+from .specification import MOST_POWERS, Specification
+from .structure_checks import check_structure
+
+# Instruments may outnumber the rows up to this many, in case most turn out to be dependent.
+_MOST_SPARE = 1000
 
 
 @dataclass(frozen=True)
@@ -26,68 +33,103 @@ class Design:
     name_x: list[str]
     name_yend: list[str]  # with the lags of y
     name_q: list[str]
-    notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
 
-def build_design(sample: Sample, spec: Specification) -> tuple[Design, Problem]:
+def build_design(assembly: Assembly) -> tuple[Design, Problem]:
     step("regressors and instruments")
-    y, x, yend, q = (sample.values[role] for role in ("y", "x", "yend", "q"))
-    names, parts = ["CONSTANT", *sample.names["x"], *sample.names["q"]], Assembly(sample, spec)
-    if np.ptp(y) == 0:
+    sample, notices = assembly.sample, check_structure(assembly)
+    if np.ptp(sample.values["y"]) == 0:
         raise InputError(f"y ({sample.names['y'][0]}) is constant, so there is nothing to explain.")
-    notes, doubts = (list(found) for found in parts.remarks())
-    plain, varying = _plain_terms(x, names, spec, parts.effects.absorb_constant, notes, doubts)
-    terms = plain + _slx_terms(varying, sample, parts.slx, spec)
-    name_yend = parts.endogenous_names()
+    name_yend = [name for name, _, _ in assembly.endogenous()]
+    terms, varying, problem = _regressors(assembly, name_yend, notices)
+    name_x = _names(terms, sample, assembly.slx_prefixes())
+    require_full_rank(problem, name_x + name_yend, [bool(word) for word, _ in terms])
 
-    def name_x() -> list[str]:
-        return [_name(term, names, parts.slx_prefixes()) for term in terms]
+    excluded: list[Term] = []
+    notices += _check_q(len(sample.names["yend"]), len(sample.names["q"]), bool(problem.lag))
+    if name_yend and assembly.description.lag_instruments != "unused":
+        excluded, problem = _instruments(assembly, problem, terms, varying, name_yend, notices)
+    elif sample.names["yend"]:
+        raise InputError(f"This estimator takes no yend; got {listing(sample.names['yend'])}.")
+    if problem.effects:
+        require_left(problem.demeaned[0], problem.y, "the groups of the fixed effects")
+    name_q = _names(excluded, sample, assembly.prefixes())
+    name_q = [f"{name} (lag matrix)" if name in name_x else name for name in name_q]
+    return Design(terms, terms + excluded, name_x, name_yend, name_q, tuple(notices)), problem
 
-    problem = parts.problem(terms)
-    if sample.absorbed and (gone := absorbed_columns(problem)[: len(terms)]).any():
-        found = listing(repr(name) for name, is_gone in zip(name_x(), gone) if is_gone)
-        if gone.all() and not name_yend:
-            raise InputError(
-                f"The fixed effects absorb every regressor: {found}. Absorb coarser effects, "
-                "within which the regressors vary."
-            )
-        doubts.append(f"The fixed effects absorb {found}, which was left out of the model.")
-        terms = [term for term, is_gone in zip(terms, gone) if not is_gone]
-        varying = [term for term in varying if term in terms]
-        problem = parts.problem(terms)
-    require_full_rank(problem, name_x() + name_yend, [bool(word) for word, _ in terms])
 
-    used, lags = [], len(problem.lag)
-    doubts += _check_q(yend.shape[1], q.shape[1], bool(lags))
-    if name_yend:
-        given: list[Term] = [((), 1 + x.shape[1] + j) for j in range(q.shape[1])]
-        excluded = _instrument_terms(terms, varying, given, lags, parts.extra, len(y), spec)
-        problem, kept = parts.with_instruments(problem, terms + excluded)
-        used = [excluded[j - len(terms)] for j in kept[len(terms) :]]
-        if dropped := len(excluded) - len(used):
-            notes.append(f"{dropped} instruments were combinations of others and were dropped.")
-        needed = name_yend if spec.needs_instruments else sample.names["yend"]
-        doubts += _count_instruments(
-            len(terms), len(used), len(excluded), needed, problem.free_rows
+def _regressors(
+    assembly: Assembly, name_yend: list[str], notices: list[Notice]
+) -> tuple[list[Term], list[Term], Problem]:
+    """Return the exogenous terms, the unlagged ones of them that vary, and their problem."""
+    sample, spec = assembly.sample, assembly.spec
+    if not spec.constant and _leaves_level(assembly):
+        spec = replace(spec, constant=True)
+        notices.append(note("constant-kept", "The constant is kept, as the time effects' mean."))
+    plain, varying = _plain_terms(sample, spec, assembly.effects.absorb_constant, notices)
+    terms = plain + _slx_terms(varying, sample, assembly.slx, spec)
+    if len(terms) + len(name_yend) >= (rows := len(sample.values["y"])):
+        raise InputError(
+            f"There are {len(terms) + len(name_yend):,} regressors for only {rows:,} usable rows."
         )
-        _require_endogenous(problem, sample.names["yend"])
-    taken = set(name_x())
-    name_q = [_name(term, names, parts.prefixes()) for term in used]
-    name_q = [f"{name} (lag matrix)" if name in taken else name for name in name_q]
-    design = Design(terms, terms + used, name_x(), name_yend, name_q, tuple(notes), tuple(doubts))
-    return design, problem
+    problem = assembly.problem(terms)
+    if not sample.absorbed or not (gone := absorbed_columns(problem)[: len(terms)]).any():
+        return terms, varying, problem
+    names = _names(terms, sample, assembly.slx_prefixes())
+    found = listing(repr(name) for name, is_gone in zip(names, gone) if is_gone)
+    if gone.all() and not name_yend:
+        raise InputError(
+            f"The fixed effects absorb every regressor: {found}. Absorb coarser effects, "
+            "within which the regressors vary."
+        )
+    text = f"The fixed effects absorb {found}, which was left out of the model."
+    notices.append(warning("absorbed-regressor", text))
+    terms = [term for term, is_gone in zip(terms, gone) if not is_gone]
+    return terms, [term for term in varying if term in terms], assembly.problem(terms)
+
+
+def _leaves_level(assembly: Assembly) -> bool:
+    """Say whether time effects, which sum to zero, have no regressor to stand for their mean."""
+    effects = assembly.effects
+    if effects.periods is None or effects.absorb_constant:
+        return False
+    x = effects.periods.demean(assembly.sample.values["x"])
+    x = x + assembly.sample.values["x"].mean(axis=0)
+    x = x / np.maximum(column_norms(x), 1e-300)
+    return np.abs(1 - x @ np.linalg.lstsq(x, np.ones(len(x)))[0]).max() > 1e-8
+
+
+def _instruments(
+    assembly: Assembly,
+    problem: Problem,
+    terms: list[Term],
+    varying: list[Term],
+    name_yend: list[str],
+    notices: list[Notice],
+) -> tuple[list[Term], Problem]:
+    """Return the excluded instruments that are independent, and the problem with all of them."""
+    names, rows = assembly.sample.names, len(assembly.sample.values["y"])
+    given: list[Term] = [((), 1 + len(names["x"]) + j) for j in range(len(names["q"]))]
+    built = _instrument_terms(
+        terms, varying, given, len(problem.lag), assembly.extra, rows, assembly.spec
+    )
+    problem, kept = assembly.with_instruments(problem, terms + built)
+    used = [built[j - len(terms)] for j in kept[len(terms) :]]
+    if dropped := len(built) - len(used):
+        text = f"{dropped} instruments were combinations of others and were dropped."
+        notices.append(note("dependent-instruments", text))
+    needed = name_yend if assembly.description.lag_instruments == "required" else names["yend"]
+    notices += _count_instruments(len(terms), len(used), len(built), needed, problem.free_rows)
+    _require_endogenous(problem, names["yend"])
+    return used, problem
 
 
 def _plain_terms(
-    x: Array,
-    names: list[str],
-    spec: Specification,
-    is_absorbed: bool,
-    notes: list[str],
-    doubts: list[str],
+    sample: Sample, spec: Specification, is_absorbed: bool, notices: list[Notice]
 ) -> tuple[list[Term], list[Term]]:
     """Return the unlagged regressors and those of them that vary, and say which were removed."""
+    x, names = sample.values["x"], sample.names["x"]
     # Most columns differ within a few rows, which spares a pass over the rest.
     is_constant = (x[:64] == x[0]).all(axis=0)
     is_constant[is_constant] = (x[:, is_constant] == x[0, is_constant]).all(axis=0)
@@ -97,9 +139,11 @@ def _plain_terms(
         return columns, varying
     for j in np.flatnonzero(is_constant):
         if x[0, j] == 1:
-            notes.append(f"{names[j + 1]!r} is a column of ones; the model's own stands for it.")
+            text = f"{names[j]!r} is a column of ones; the model's own stands for it."
+            notices.append(note("constant-column", text, names[j]))
         else:
-            doubts.append(f"{names[j + 1]!r} is constant and was removed.")
+            text = f"{names[j]!r} is constant and was removed."
+            notices.append(warning("constant-column", text, names[j]))
     constant: list[Term] = [] if is_absorbed else [((), 0)]
     return constant + varying, varying
 
@@ -150,12 +194,12 @@ def _instrument_terms(
         # spreg lags all of x beyond the last SLX power, and skips one more power if q is given.
         sources = [((0,) * (spec.slx_lags + bool(given)), column) for _, column in varying]
     shared = (given if spec.lag_q else []) + [((), 0)] * spec.lag_constant
-    words = sum(lags**length for length in range(1, min(spec.w_lags, 64) + 1))
+    words = sum(lags**length for length in range(1, min(spec.w_lags, MOST_POWERS) + 1))
     count = (
         len(terms) + len(given) + len(sources + shared) * (words * (1 + len(extra)) + len(extra))
     )
     remedy = "Lower w_lags, or use fewer matrices or regressors."
-    if count > 20 * rows or spec.w_lags > 64:
+    if count > max(rows, _MOST_SPARE) or count > 20 * rows or spec.w_lags > MOST_POWERS:
         raise InputError(
             f"There would be more instruments ({count:,}) than rows ({rows:,}). {remedy}"
         )
@@ -170,6 +214,11 @@ def _instrument_terms(
     return [term for term in dict.fromkeys(given + lagged) if term not in regressors]
 
 
+def _names(terms: list[Term], sample: Sample, prefixes: list[str]) -> list[str]:
+    columns = ["CONSTANT", *sample.names["x"], *sample.names["q"]]
+    return [_name(term, columns, prefixes) for term in terms]
+
+
 def _name(term: Term, names: list[str], prefixes: list[str]) -> str:
     word, column = term
     parts = [prefixes[index] for index in word]
@@ -178,19 +227,20 @@ def _name(term: Term, names: list[str], prefixes: list[str]) -> str:
     return "_".join([*parts, names[column]])
 
 
-def _check_q(endogenous: int, given: int, has_lag: bool) -> list[str]:
+def _check_q(endogenous: int, given: int, has_lag: bool) -> list[Notice]:
     if given and not endogenous:
         raise InputError("q was given without yend. Pass the endogenous regressors as yend.")
     if endogenous and not given:
         raise InputError("Too few instruments: yend was given without q. Pass its instruments.")
     if has_lag and given < endogenous:
-        return [f"yend has {endogenous} columns but q has {given}; lags of x must do the rest."]
+        text = f"yend has {endogenous} columns but q has {given}; lags of x must do the rest."
+        return [warning("few-instruments", text)]
     return []
 
 
 def _count_instruments(
     included: int, used: int, built: int, endogenous: list[str], rows: int
-) -> list[str]:
+) -> list[Notice]:
     """Refuse too few or too many. Of the ``built`` excluded instruments, ``used`` were kept."""
     if used < len(endogenous):
         raise InputError(
@@ -206,7 +256,7 @@ def _count_instruments(
             f"{rows:,}), so 2SLS would be OLS. {remedy}"
         )
     text = f"{included + used:,} instruments for {rows:,} rows bias 2SLS towards OLS. {remedy}"
-    return [text] * is_crowded
+    return [warning("many-instruments", text)] if is_crowded else []
 
 
 def _require_endogenous(problem: Problem, names: list[str]) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
+from ..notices import Notice, warning
 
 # A number as spreadsheets and people write it: with separators, a sign, a currency or a percent.
 _NUMBER = re.compile(
@@ -118,7 +119,7 @@ def require_numbers(column: pd.Series, subject: str) -> None:
     )
 
 
-def factor_doubts(column: pd.Series, name: str) -> list[str]:
+def check_factor(column: pd.Series, name: str) -> list[Notice]:
     """Check a column of text that would become dummies without having been asked to."""
     categories = f" If it holds categories, write C({name})."
     cells, values, looks = _text_numbers(column)
@@ -133,30 +134,35 @@ def factor_doubts(column: pd.Series, name: str) -> list[str]:
         raise InputError(f"Column {name!r} holds decimal numbers as text. {remedy}")
     is_padded = any(re.match(r"0\d", cell.strip()) for cell in cells.index)
     is_code = is_padded or (len(widths) == 1 and max(widths) > 3 and 2 * len(cells) < len(column))
-    doubt = f"Column {name!r} holds numbers as text, and became {len(cells):,} categories. {remedy}"
-    return [doubt] * (has_decimals or (len(cells) > 10 and not is_code))
+    if not has_decimals and (len(cells) <= 10 or is_code):
+        return []
+    text = f"Column {name!r} holds numbers as text, and became {len(cells):,} categories. {remedy}"
+    return [warning("numbers-as-text", text, name)]
 
 
-def spelling_doubts(levels: Any, name: str) -> list[str]:
+def check_spelling(levels: Any, name: str) -> list[Notice]:
     """Find levels that differ only in spaces, case or leading zeros, or that are blank."""
     spellings: dict[str, list[object]] = {}
     for level in levels if len(levels) <= 10**5 and pd.Index(levels).dtype.kind == "O" else ():
         if isinstance(level, str | int):  # a file read in pieces can give both 1 and "1"
             plain = "".join(unicodedata.normalize("NFKC", str(level)).split()).casefold()
             spellings.setdefault(plain, []).append(level)
-    twins = [" and ".join(map(repr, found)) for found in spellings.values() if len(found) > 1]
-    doubts = [
-        f"Levels of {name} differ only in spaces or case, and were kept apart: "
-        f"{listing(twins, most=3)}. To merge them, use "
-        "column.astype('string').str.normalize('NFKC').str.split().str.join('').str.lower()."
-    ] * bool(twins)
+    texts = []
+    if twins := [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]:
+        texts.append(
+            f"Levels of {name} differ only in spaces or case, and were kept apart: "
+            f"{listing(twins, most=3)}. To merge them, use "
+            "column.astype('string').str.normalize('NFKC').str.split().str.join('').str.lower()."
+        )
     numbers = [plain for plain in spellings if plain.isdecimal()]
-    twins = [repr(p) for p in numbers if (bare := str(int(p))) != p and bare in spellings]
-    doubts += [
-        f"Levels of {name} are written both with and without leading zeros, and were kept apart: "
-        f"{listing(twins, most=3)}. To merge them, use column.astype(int)."
-    ] * bool(twins)
-    return doubts + [
-        f"{name} has blank cells, which became a level of their own. If they are missing, use "
-        "column.mask(column.str.strip() == '')."
-    ] * ("" in spellings)
+    if twins := [repr(p) for p in numbers if (bare := str(int(p))) != p and bare in spellings]:
+        texts.append(
+            f"Levels of {name} are written both with and without leading zeros, and were kept "
+            f"apart: {listing(twins, most=3)}. To merge them, use column.astype(int)."
+        )
+    if "" in spellings:
+        texts.append(
+            f"{name} has blank cells, which became a level of their own. If they are missing, use "
+            "column.mask(column.str.strip() == '')."
+        )
+    return [warning("spelling", text, name) for text in texts]

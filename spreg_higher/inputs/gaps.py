@@ -1,22 +1,25 @@
-"""Which rows are fitted when values are missing or rows are absent."""
+"""The third step: which rows are fitted when values are missing or rows are absent."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
+from ..notices import Notice, note, warning
 from ..operators.matrices import Array
-from .options import Options
+from .placement import Placement
 from .rows.layout import Layout, require_balance
-from .tables import Table, missing_error, missing_rows
+from .source import Source
+from .variables import (
+    IMPUTE_HINT,
+    empty_period_hint,
+    impute_refusal,
+    missing_error,
+    missing_rows,
+)
 
 _AGAIN = "Matrices that were row-standardised were standardised again."
-IMPUTE_HINT = (
-    " Only y is missing, and dropping such rows biases rho towards zero: GM_Lag_HigherOrder has "
-    'missing="impute".'
-)
 
 
 @dataclass(frozen=True)
@@ -25,112 +28,111 @@ class Gaps:
     units: Array  # the places of the kept units
     periods: Array  # a mask
     is_imputed: bool = False
-    notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
 
-def find_gaps(
-    layout: Layout,
-    tables: dict[str, Table],
-    labels: dict[str, pd.Index],
-    ids: pd.Index,
-    given: Any,
-    options: Options,
-    formula: Any,
-) -> Gaps:
-    panel, missing, grid = given.panel, options.missing, layout.grid
-    unbalanced = None if panel is None else panel.unbalanced
-    if missing != "drop" and not unbalanced and panel is not None:
-        require_balance(layout, unbalanced is not None)
-    notes: list[str] = []
-    doubts, periods = [], np.ones(grid.shape[1], bool)
-    if formula is not None and formula.unlagged is not None:
-        grid, periods, notes = _without_unlagged(layout, formula.unlagged)
-
-    own = missing_rows({"y": tables["y"]}, "drop")
-    others = missing_rows({r: t for r, t in tables.items() if r != "y"}, "drop")
-    for column in labels.values():
-        if column.hasnans:
-            others = column.isna() if others is None else others | column.isna()
-    is_y_only = own is not None and others is None
+def find_gaps(placement: Placement, source: Source, missing: str) -> Gaps:
+    layout, panel = placement.layout, placement.panel
+    if panel is not None and missing != "drop" and not panel.unbalanced:
+        require_balance(layout, panel.unbalanced is not None)
+    grid, periods, notices = _without_unlagged(layout, source.unlagged)
+    absent, is_y_only = _incomplete_rows(placement)
     if missing == "impute" and is_y_only:
-        assert own is not None
-        if own.sum() > len(own) - 3:
-            raise InputError(f"Only {len(own) - own.sum()} values of y are not missing.")
-        note = f"{own.sum():,} of {len(own):,} values of y were missing, and were imputed."
-        return Gaps(grid, np.arange(len(grid)), periods, True, (note,))
-    hint = IMPUTE_HINT * bool(is_y_only and given.has_lag and panel is None)
-    absent = others if own is None else own if others is None else own | others
-    lacking = np.zeros(grid.shape, bool) if absent is None else absent[grid] & (grid >= 0)
+        return Gaps(grid, np.arange(len(grid)), periods, True, (_imputation_note(absent),))
+
+    hint = IMPUTE_HINT if is_y_only and source.could_impute else ""
+    lacking = absent[grid] & (grid >= 0) if absent.any() else np.zeros(grid.shape, bool)
     empty = periods & ~((grid >= 0) & ~lacking).any(axis=0) & (grid.shape[1] > 1)
     if lacking.any() and missing != "drop":
-        raise _refusal(tables, labels, grid[lacking], layout.calendar.periods[empty], missing, hint)
+        raise _refusal(placement, grid[lacking], layout.calendar.periods[empty], missing, hint)
     if empty.any() and not empty[periods].all():
-        doubts.append(
-            f"No row is complete in {listing(layout.calendar.periods[empty])}, so that time was "
-            "dropped."
-        )
+        found = listing(layout.calendar.periods[empty])
+        text = f"No row is complete in {found}, so that time was dropped."
+        notices.append(warning("dropped-periods", text))
         periods &= ~empty
     if lacking.any() or not periods.all():
         grid, lacking = np.where(lacking, -1, grid)[:, periods], lacking[:, periods]
+    units, dropped = _kept_units(placement, grid >= 0, lacking, hint)
+    return Gaps(grid, units, periods, False, (*notices, *dropped))
 
-    present = grid >= 0
+
+def _incomplete_rows(placement: Placement) -> tuple[Array, bool]:
+    """Return a mask of the rows with a missing value, and whether only y has any."""
+    tables = placement.tables
+    own = missing_rows({"y": tables["y"]}, "drop")
+    masks = [missing_rows({role: t for role, t in tables.items() if role != "y"}, "drop")]
+    masks += [c.isna() for c in (placement.absorbed | placement.clusters).values() if c.hasnans]
+    others = [mask for mask in masks if mask is not None]
+    if own is None:
+        return np.any([np.zeros(len(tables["y"].values), bool), *others], axis=0), False
+    return np.any([own, *others], axis=0), not others
+
+
+def _imputation_note(unseen: Array) -> Notice:
+    if unseen.sum() > len(unseen) - 3:
+        raise InputError(f"Only {len(unseen) - unseen.sum()} values of y are not missing.")
+    text = f"{unseen.sum():,} of {len(unseen):,} values of y were missing, and were imputed."
+    return note("imputed", text)
+
+
+def _kept_units(
+    placement: Placement, present: Array, lacking: Array, hint: str
+) -> tuple[Array, list[Notice]]:
+    panel, notices = placement.panel, []
+    unbalanced = panel is not None and bool(panel.unbalanced)
     is_kept = present.any(axis=1) if unbalanced else present.all(axis=1)
     units = np.flatnonzero(is_kept)
-    if not unbalanced and panel is not None and (present.any(axis=1) & ~is_kept).any():
-        owner = "" if unbalanced is not None else " to GM_Panel_HigherOrder"
+    if panel is not None and not unbalanced and (present.any(axis=1) & ~is_kept).any():
+        owner = " to GM_Panel_HigherOrder" if panel.unbalanced is None else ""
         hint = f" To keep their other rows, pass unbalanced=True{owner}."
     if len(units) < 3:
         raise InputError(f"Only {len(units)} units have complete data.{hint}")
     if unbalanced and lacking.any():
-        doubts.append(
+        text = (
             f"{lacking.sum():,} rows had missing values and were dropped, as if their units did "
             f"not exist in those periods. {_AGAIN}"
         )
+        notices.append(warning("dropped-rows", text))
     if unbalanced and not present[units].all():
-        notes.append(
+        text = (
             f"The panel is unbalanced, with {present.sum():,} of {present[units].size:,} cells. "
             "Each period's weights link the units that it has."
         )
-    if count := len(grid) - len(units):
+        notices.append(note("unbalanced", text))
+    if count := len(present) - len(units):
         cause = "had missing values" if lacking[~is_kept].any() else "lacked rows"
-        doubts.append(
-            f"{count:,} of {len(grid):,} units {cause} and were dropped: "
-            f"{listing(ids[~is_kept], count)}. {_AGAIN}{hint}"
+        text = (
+            f"{count:,} of {len(present):,} units {cause} and were dropped: "
+            f"{listing(placement.unit_ids[~is_kept], count)}. {_AGAIN}{hint}"
         )
-    return Gaps(grid, units, periods, False, tuple(notes), tuple(doubts))
+        notices.append(warning("dropped-units", text))
+    return units, notices
 
 
-def _without_unlagged(layout: Layout, unlagged: Array) -> tuple[Array, Array, list[str]]:
+def _without_unlagged(layout: Layout, unlagged: Array | None) -> tuple[Array, Array, list[Notice]]:
     """Leave out the rows for which lag() has no earlier row to draw on."""
+    if unlagged is None:
+        return layout.grid, np.ones(layout.grid.shape[1], bool), []
     grid = np.where(unlagged[layout.grid], -1, layout.grid)
-    periods = np.asarray((grid >= 0).any(axis=0))
+    periods, notices = np.asarray((grid >= 0).any(axis=0)), []
     if not periods.any():
         raise InputError(
             f"lag() leaves no rows: no unit has two periods so far apart among "
             f"{listing(layout.calendar.periods)}. Use a shorter lag, or number the periods 1, 2, 3."
         )
-    notes = [f"lag() emptied {listing(layout.calendar.periods[~periods])}, which was dropped."]
-    rest = int((grid != layout.grid)[:, periods].sum())
-    more = [f"{rest:,} more rows have no earlier row for lag(), and were dropped."]
-    return grid, periods, notes * bool((~periods).any()) + more * bool(rest)
-
-
-def empty_period_hint(periods: Any) -> str:
-    return (
-        f" No row is complete in {listing(periods)}, as after a lag in time: drop that period, "
-        'which missing="drop" does, or write lag(x) in a formula.'
-    ) * bool(len(periods))
+    if not periods.all():
+        text = f"lag() emptied {listing(layout.calendar.periods[~periods])}, which was dropped."
+        notices.append(note("unlagged", text))
+    if rest := int((grid != layout.grid)[:, periods].sum()):
+        text = f"{rest:,} more rows have no earlier row for lag(), and were dropped."
+        notices.append(note("unlagged", text))
+    return grid, periods, notices
 
 
 def _refusal(
-    tables: dict[str, Table],
-    labels: dict[str, pd.Index],
-    rows: Array,
-    empty: pd.Index,
-    missing: str,
-    hint: str,
+    placement: Placement, rows: Array, empty: pd.Index, missing: str, hint: str
 ) -> InputError:
+    tables, labels = placement.tables, placement.absorbed | placement.clusters
     counts = {
         name: count
         for role, table in tables.items()
@@ -139,7 +141,3 @@ def _refusal(
     } | {name: column.isna()[rows].sum() for name, column in labels.items()}
     found = [f"{name!r} ({count:,})" for name, count in counts.items() if count]
     return missing_error(found, impute_refusal(missing) + hint + empty_period_hint(empty))
-
-
-def impute_refusal(missing: str) -> str:
-    return ' missing="impute" fills y alone, and needs all else complete.' * (missing == "impute")

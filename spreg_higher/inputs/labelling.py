@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..notices import Notice
+from ..operators.groups import Grouping
 from ..operators.matrices import Array
-from ..operators.rows import Grouping
-from .frames import as_pandas, spelling_doubts
+from .frames import as_pandas, check_spelling
 from .rows.labels import counts
 from .rows.layout import Rows, per_row
 
@@ -26,8 +27,8 @@ class Factor:
     def grouping(self) -> Grouping:
         return Grouping(self.codes)
 
-    def doubts(self) -> list[str]:
-        return spelling_doubts(self.labels, repr(self.name))
+    def notices(self) -> list[Notice]:
+        return check_spelling(self.labels, repr(self.name))
 
 
 def split_factors(given: Any, role: str) -> dict[str, Any]:

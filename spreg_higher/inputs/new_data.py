@@ -10,6 +10,7 @@ import pandas as pd
 from ..errors import InputError, listing, warn
 from ..operators.matrices import Array, Matrix, neighbour_counts, row_sums
 from ..operators.ordering import select
+from .arguments import Arguments
 from .formula.recipe import Recipe
 from .frames import as_pandas
 from .labelling import read_factors
@@ -18,9 +19,10 @@ from .rows.evidence import clearly_best, shared_links
 from .rows.labels import match
 from .rows.layout import Rows, per_row
 from .rows.wide import lengthen
-from .sample import Given, Sample, read_sample
+from .sample import Sample, read_sample
+from .source import read_source
 from .stacking import stack
-from .tables import Table, column_name, missing_rows, read_table, share_rows
+from .variables import Table, column_name, missing_rows, read_table, share_rows
 from .weight_checks import check_weights
 from .weights import Weights, is_standardised, map_matrices, read_weights, split, subset
 
@@ -237,8 +239,11 @@ def read_joint(
     for role, values in data.items():
         values[old], values[places] = sample.values[role], new.values.get(role, 0)
     aligned = {name: list(weights.matrices) for name, weights in atlas.arguments.items()}
-    given = Given(data["y"], data["x"], aligned, data["yend"])
-    joint = read_sample(given, Options(align="position"))
+    given, options = (
+        Arguments(data["y"], data["x"], aligned, data["yend"]),
+        Options(align="position"),
+    )
+    joint = read_sample(read_source(given, options), given, options)
     labels = atlas.labels[places] if new.labels is None else new.labels
     return joint, np.argsort(joint.roster.places)[np.r_[old, places]], labels
 

@@ -48,13 +48,16 @@ def require_full_rank(problem: Problem, names: list[str], is_slx: list[bool]) ->
             remedy = "Leave it out. For period dummies, pass time_effects=True in their place."
     if lengths is not None:
         for part, cause in (
-            (Effects(units=effects.units), "does not vary over time, so the fixed effects"),
             (
-                Effects(others=(effects.periods,) if effects.periods else ()),
+                Effects.absorbing(effects.of_kind("unit")),
+                "does not vary over time, so the fixed effects",
+            ),
+            (
+                Effects.absorbing(effects.of_kind("period")),
                 "varies over time only, so the time effects",
             ),
             (
-                Effects(others=effects.others),
+                Effects.absorbing(effects.of_kind("absorbed")),
                 "does not vary within their groups, so the fixed effects",
             ),
         ):

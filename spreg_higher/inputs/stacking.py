@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..errors import InputError, listing
+from ..notices import Notice, warning
 from ..operators.matrices import Array, Matrix, compact, distinct, row_sums
 from ..operators.resources import thread_map
 from .rows.labels import locate
@@ -52,16 +53,17 @@ def members_of(item: ByPeriod, periods: pd.Index) -> Array:
     return found
 
 
-def period_key_doubts(arguments: dict[str, Weights], periods: pd.Index) -> list[str]:
+def check_period_keys(arguments: dict[str, Weights], periods: pd.Index) -> list[Notice]:
     """Find a dict of matrices whose keys are the panel's periods."""
-    labels = set(map(str, periods))
-    return [
-        f"The keys of {name} are the panel's periods, but every matrix of a dict applies to every "
-        f"period, with a coefficient of its own. For weights that change, pass "
-        f"weights.by_period({name}) to GM_Panel_HigherOrder or GM_Panel_Dynamic."
-        for name, weights in arguments.items()
-        if len(labels) > 1
-        and len(weights) > 1
-        and all(isinstance(key, str) for key in weights.keys or ())
-        and (set(weights.keys or ()) <= labels or labels <= set(weights.keys or ()))
-    ]
+    labels, notices = set(map(str, periods)), []
+    for name, weights in arguments.items():
+        keys = set(weights.keys or ())
+        is_named = len(labels) > 1 and len(keys) > 1 and all(isinstance(k, str) for k in keys)
+        if is_named and (keys <= labels or labels <= keys):
+            text = (
+                f"The keys of {name} are the panel's periods, but every matrix of a dict applies "
+                "to every period, with a coefficient of its own. For weights that change, pass "
+                f"weights.by_period({name}) to GM_Panel_HigherOrder or GM_Panel_Dynamic."
+            )
+            notices.append(warning("period-keys", text, name))
+    return notices

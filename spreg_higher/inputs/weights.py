@@ -1,9 +1,8 @@
 """From any weights argument to checked matrices in one order."""
 
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import islice
 from os import PathLike
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..errors import InputError
+from ..notices import Notice, warning
 from ..operators.matrices import (
     Array,
     Matrix,
@@ -20,11 +20,11 @@ from ..operators.matrices import (
     is_dense,
     row_standardise,
     row_sums,
-    spaced_rows,
 )
 from ..operators.ordering import select
 from ..operators.resources import thread_map
 from .frames import as_pandas
+from .pysal import as_index, from_graph, from_w, is_a, links_of
 from .rows.evidence import clearly_best, strangers
 from .rows.labels import counts, is_identity, locate, match, require_unique
 
@@ -80,31 +80,36 @@ def split(argument: Any) -> tuple[list[Any], tuple[int | str, ...] | None]:
     return [argument], None
 
 
+def holds_matrices(argument: Any) -> bool:
+    return argument is not None and bool(split(argument)[0])
+
+
 def size_of(item: Any) -> tuple[int, int]:
     """Return a matrix's units and links without reading it; zeros if that cannot be told."""
     if sparse.issparse(item):
         return item.shape[0], item.nnz
     if isinstance(item, np.ndarray | pd.DataFrame) and item.ndim == 2:
         return item.shape[0], item.size
-    if _is(item, "graph", "Graph"):
-        return len(item._adjacency.index.levels[0]), len(item._adjacency)
-    if _is(item, "weights", "W"):
+    if is_a(item, "graph", "Graph"):
+        links = links_of(item)
+        return len(links.index.levels[0]), len(links)
+    if is_a(item, "weights", "W"):
         some = list(islice(item.neighbors.values(), 100))
         return len(item.neighbors), len(item.neighbors) * sum(map(len, some)) // max(len(some), 1)
-    return size_of(item.sparse) if _is(item, "weights", "WSP") else (0, 0)
+    return size_of(item.sparse) if is_a(item, "weights", "WSP") else (0, 0)
 
 
 def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
     """Return a private copy of one matrix, and its ids if it has any."""
     ids, item = None, as_pandas(item)
-    if _is(item, "graph", "Graph"):
-        matrix, ids = _from_graph(item)
-    elif _is(item, "weights", "W"):
-        ids = _index(item.id_order)
+    if is_a(item, "graph", "Graph"):
+        matrix, ids = from_graph(item)
+    elif is_a(item, "weights", "W"):
+        ids = as_index(item.id_order)
         require_unique(ids, title)
-        matrix = _from_w(item, ids, title)
-    elif _is(item, "weights", "WSP"):
-        matrix, ids = item.sparse, None if item.id_order is None else _index(item.id_order)
+        matrix = from_w(item, ids, title)
+    elif is_a(item, "weights", "WSP"):
+        matrix, ids = item.sparse, None if item.id_order is None else as_index(item.id_order)
     elif isinstance(item, pd.DataFrame):
         matrix, ids = _from_frame(item, title), item.index
     elif isinstance(item, ByPeriod):
@@ -143,11 +148,6 @@ def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
     return compact(matrix), ids
 
 
-def _is(item: Any, module: str, name: str) -> bool:
-    """Test for a class of libpysal, which need not be imported unless the user has."""
-    return isinstance(item, getattr(sys.modules.get(f"libpysal.{module}"), name, ()))
-
-
 def _from_frame(frame: pd.DataFrame, title: str) -> Array:
     require_unique(frame.columns, title)
     order = locate(frame.index, frame.columns)
@@ -176,72 +176,6 @@ def _from_frame(frame: pd.DataFrame, title: str) -> Array:
     return matrix
 
 
-def _index(ids: Any) -> pd.Index:
-    if isinstance(ids, list) and ids and isinstance(ids[0], int | np.integer):
-        numbers = np.asarray(ids)  # several times as fast as pandas' own look at each item
-        ids = numbers if numbers.dtype.kind == "i" else ids
-    return pd.Index(ids, tupleize_cols=False)
-
-
-def _from_graph(graph: Any) -> tuple[Matrix, pd.Index]:
-    # From the table's own codes: Graph.sparse has not always followed Graph.unique_ids.
-    adjacency = graph._adjacency  # the public one is a copy, which the Graph would then keep
-    levels, codes = adjacency.index.levels, adjacency.index.codes
-    # Each unit's links are usually together, and then they are already the rows of a matrix.
-    starts = np.flatnonzero(np.r_[True, codes[0][1:] != codes[0][:-1], True])
-    runs = codes[0][starts[:-1]] if len(codes[0]) else codes[0]
-    is_grouped = len(runs) and ((runs[1:] > runs[:-1]).all() or np.bincount(runs).max() == 1)
-    ids = levels[0][runs if is_grouped else pd.unique(runs)].rename(None)
-
-    def places(level: int) -> Array:
-        if ids.equals(levels[level]):
-            return codes[level].astype(np.int32)
-        return ids.get_indexer(levels[level]).astype(np.int32).take(codes[level])
-
-    weights, columns, shape = adjacency.to_numpy(dtype=float), places(1), (len(ids),) * 2
-    if (columns < 0).any():
-        raise InputError("A Graph has neighbours that are not among its units; rebuild it.")
-    if is_grouped and len(columns) < 2**31:
-        return sparse.csr_array((weights, columns, starts.astype(np.int32)), shape=shape), ids
-    return sparse.csr_array((weights, (places(0), columns)), shape=shape), ids
-
-
-def _from_w(w: Any, ids: pd.Index, title: str) -> Matrix:
-    def refuse(cause: str) -> InputError:
-        return InputError(
-            f"{title} has {cause}, as after an edit by hand. Rebuild it with "
-            "libpysal.weights.W(w.neighbors), and set its transform again."
-        )
-
-    def build(units: list[Any]) -> Matrix:
-        # W.sparse loops over every pair in Python; this is about ten times as fast.
-        neighbours, weights = (
-            [table.get(i, ()) for i in units] for table in (w.neighbors, w.weights)
-        )
-        sizes = np.fromiter(map(len, neighbours), int)
-        if (sizes != np.fromiter(map(len, weights), int)).any():
-            raise refuse("lists of neighbours and of weights that differ in length")
-        columns = ids.get_indexer(_index(list(chain.from_iterable(neighbours))))
-        if (columns < 0).any():
-            raise InputError(f"{title} has neighbours that are not among its units; remove them.")
-        entries = (
-            np.fromiter(chain.from_iterable(weights), float),
-            columns,
-            np.r_[0, sizes.cumsum()],
-        )
-        return sparse.csr_array(entries, shape=(len(units), len(ids)))
-
-    if len(w.neighbors) != len(ids):
-        raise refuse("other units in its neighbours than in its ids")
-    cached = getattr(w, "_cache", {}).get("sparse")
-    if cached is not None and len(ids) > 5000 and cached.nnz == sum(map(len, w.neighbors.values())):
-        # An edit leaves the cached matrix stale, so it must agree with a sample of the rows.
-        rows = spaced_rows(len(ids))
-        if not (build([w.id_order[i] for i in rows]) != sparse.csr_array(cached)[rows]).nnz:
-            return cached
-    return build(w.id_order)
-
-
 @dataclass(frozen=True)
 class Atlas:
     """Every weights argument, in the order of the first matrix that has ids."""
@@ -250,7 +184,7 @@ class Atlas:
     ids: pd.Index | None
     size: int
     unlabelled: tuple[str, ...]  # matrices without real ids, beside some that have them
-    doubts: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
     @property
     def labels(self) -> pd.Index:
@@ -388,10 +322,10 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
         matrices[key] = matrix
     best = min(leaders, default=None)  # real ids, if any matrix has them
     unlabelled = {t: matrices[key] for key, (_, _, t) in read.items() if kinds[t] != best}
-    doubts = []
+    signs = []
     if best is not None and not best and align == "auto":
         _, name, leader = leaders[best]
-        doubts = [
+        signs = [
             f"{title} has no ids and was matched to {name} by position, but its links hardly "
             "follow that map. Build it from a frame indexed by the units' ids, or pass "
             'align="ids" if it is in the same order.'
@@ -402,5 +336,5 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
         None if best is None else leaders[best][0],
         first.shape[0],
         tuple(unlabelled),
-        tuple(doubts),
+        tuple(warning("matrix-order", text) for text in signs),
     )

@@ -1,24 +1,26 @@
 """The class of every model: how it is made from a formula, summarised and stored."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..inference import dependence
+from ..estimators.description import Estimator
+from ..inference import residual_tests
 from ..inference.hypotheses import ChiSquareTest
 from ..report import plugin, summary
 from . import storage
-from .drawing import Drawing
+from .catalogue import CLASSES
+from .counterfactuals import Counterfactuals
 from .estimates import Estimates
 from .fitting import formula_arguments
-from .scenarios import Scenarios
+from .plotting import Plotting
 
 _ASSIGNABLE = ("title", "name_y", "name_x", "name_w", "name_ds")
 
 
-class Model(Estimates, Scenarios, Drawing, plugin.Maketables):
+class Model(Estimates, Counterfactuals, Plotting, plugin.Maketables):
     """The members that all the classes share. It is not constructed itself.
 
     Examples
@@ -29,7 +31,25 @@ class Model(Estimates, Scenarios, Drawing, plugin.Maketables):
     True
     """
 
-    _is_panel = False
+    #: The estimators that a class uses, and the arguments with which it uses any of them.
+    _estimators: ClassVar[tuple[type[Estimator], ...]] = ()
+    _when: ClassVar[Mapping[type[Estimator], str]] = {}
+    #: The roles of the parameters that the matrices of ``w`` have by default.
+    _roles_of_w: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "_estimators" in vars(cls):
+            CLASSES.append(cls)
+
+    @classmethod
+    def _with_matrices(
+        cls, lag: Any, error: Any, options: dict[str, Any]
+    ) -> tuple[type["Model"], dict[str, Any]]:
+        """Return the class and the arguments that fit these matrices, of which some may be []."""
+        if len(cls._roles_of_w) > 1:
+            return cls, {"w": lag, "w_error": error} | options
+        return cls, {"w": lag or error} | options
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, w: Any = None, **options: Any) -> Self:
@@ -63,12 +83,15 @@ class Model(Estimates, Scenarios, Drawing, plugin.Maketables):
         ['CONSTANT', 'x1', 'np.abs(x2)', 'W_y']
         """
         construct: Callable[..., Self] = cls
-        return construct(**formula_arguments(cls, formula, data, options | {"w": w}))
+        return construct(**formula_arguments(formula, data, options | {"w": w}))
 
-    # The report. A class adds to it through these four.
+    # The report. A class adds to it through these five.
+
+    def _r_squared(self) -> tuple[float, float] | None:
+        return None
 
     def _facts(self) -> dict[str, object]:
-        return {}
+        return self._result.estimator.facts(self._result.solution)
 
     def _tests(self) -> dict[str, ChiSquareTest]:
         return {} if self.j_test is None else {"Overidentification (J)": self.j_test}
@@ -79,32 +102,40 @@ class Model(Estimates, Scenarios, Drawing, plugin.Maketables):
     @cached_property
     def _diagnostics(self) -> dict[str, ChiSquareTest]:
         """The tests that ``spat_diag`` asks for."""
-        fitted = self._fitted
-        matrices = fitted.lags or fitted.weights("error").matrices or fitted.weights("slx").matrices
-        if not matrices or fitted.weights("moving") or fitted.spec.time_lags:
+        result = self._result
+        if not result.own_weights:
             return {}
-        return {"Moran test of residuals": dependence.residual_test(fitted, matrices)}
+        test = residual_tests.or_why_not(residual_tests.residual_test, result)
+        return {"Moran test of residuals": test}
 
     @property
     def other_top(self) -> str:
         """The last lines of the summary's header."""
         return summary.header(
-            self._fitted, self.pr2, self.pr2_e if self._fitted.lags else None, self._facts()
+            self._result, self.pr2, self.pr2_e if self._result.lags else None, self._facts()
         )
 
     @cached_property
     def summary(self) -> str:
         """The report, in spreg's layout; with ``latex=True`` its table is LaTeX."""
         with self._working():
-            diagnostics = self._diagnostics if self._fitted.options.spat_diag else {}
+            diagnostics = self._diagnostics if self._result.options.spat_diag else {}
             title, y, data, w = map(str, (self.title, self.name_y, self.name_ds, self.name_w))
-            face = summary.Face(
-                title, y, data, w, self.other_top, self._tests(), diagnostics, self._sections()
+            heading = summary.Heading(
+                title,
+                y,
+                data,
+                w,
+                self.other_top,
+                self._tests(),
+                diagnostics,
+                self._sections(),
+                self._r_squared(),
             )
-            return summary.summary(self._fitted, face)
+            return summary.summary(self._result, heading)
 
     def _repr_html_(self) -> str:
-        return summary.notebook(self._fitted, type(self).__name__, self.name_y, self._tests())
+        return summary.notebook(self._result, type(self).__name__, self.name_y, self._tests())
 
     def __repr__(self) -> str:
         return (
@@ -123,8 +154,8 @@ class Model(Estimates, Scenarios, Drawing, plugin.Maketables):
             return not hasattr(type(self), name)
 
         own = {name: value for name, value in vars(self).items() if is_users(name, value)}
-        return storage.flatten(own.pop("_fitted"), own)
+        return storage.flatten(own.pop("_result"), own)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        self._fitted, own = storage.restore(stored)
+        self._result, own = storage.restore(stored)
         vars(self).update(own)

@@ -3,57 +3,32 @@
 from typing import Any, Unpack
 
 from ..errors import InputError
-from ..estimators.best import Best
+from ..estimators.best_gmm import Best
 from ..inference.hypotheses import ChiSquareTest, zero_test
-from ..inputs.assembly import Specification
+from ..inputs.arguments import Arguments
 from ..inputs.options import Shared, choice
-from ..inputs.sample import Given
-from ..report import text
+from ..inputs.specification import Specification
+from ..inputs.weights import holds_matrices
 from .base import Model
-from .fitting import fit_model, holds_matrices, require_matrices
+from .fitting import fit_model, require_matrices
 from .signatures import with_shared_options
 
 
-def _method(method: str, errors: str) -> Best:
+def _estimator(method: str, errors: str) -> Best:
     method = choice("method", method, ("simple", "optimal", "best"))
     return Best(method, choice("errors", errors, ("normal", "iid", "het")))
 
 
 class _Best(Model):
     @property
-    def _method(self) -> Best:
-        assert isinstance(self._fitted.method, Best)
-        return self._fitted.method
-
-    @property
     def slopes_test(self) -> ChiSquareTest | None:
         """The Wald test that all coefficients but the constant, rho and lambda are zero."""
-        z = self._fitted.plain.z
-        slopes = [j for j in range(self.k - len(self.rho)) if (z[:, j] != z[0, j]).any()]
-        return zero_test(self._fitted, slopes, "all slopes are zero") if slopes else None
-
-    def _facts(self) -> dict[str, object]:
-        return {"Errors": self._method.errors, "Sigma-square": self.sig2}
+        slopes = self._result.parameters.places("x", "slx", "yend")
+        return zero_test(self._result, slopes, "all slopes are zero") if len(slopes) else None
 
     def _tests(self) -> dict[str, ChiSquareTest]:
         test = self.slopes_test
         return super()._tests() | ({} if test is None else {"All slopes are zero (Wald)": test})
-
-    def _sections(self) -> str:
-        lags, errors = bool(len(self.rho)), bool(len(self.lam))
-        if self._method.method == "best":
-            forms = ["B W S^-1 B^-1" if errors else "W S^-1"] * lags + ["M B^-1"] * errors
-            linear = "B X, and the instruments above" if errors else "X, and the instruments above"
-        else:
-            forms = ["W", "the products W W"] * lags + ["M", "M'M"] * errors
-            linear = "X, and the instruments above"
-        symbols = ["S = I - sum rho W"] * lags + ["B = I - sum lambda M"] * errors
-        return (
-            "\nMOMENTS\n"
-            + text.paragraph("Linear", linear if self.kstar else linear.split(",")[0])
-            + text.paragraph("Quadratic", f"{', '.join(forms)}, for each matrix")
-            + text.paragraph("Where", "; ".join(symbols)) * (self._method.method == "best")
-        )
 
 
 @with_shared_options
@@ -90,6 +65,9 @@ class GM_Combo_Best(_Best):
     [0.5, 0.3]
     """
 
+    _estimators = (Best,)
+    _roles_of_w = ("lag", "error")
+
     def __init__(
         self,
         y: Any,
@@ -119,13 +97,15 @@ class GM_Combo_Best(_Best):
             w_lags=w_lags,
             slx_lags=slx_lags,
             slx_vars=slx_vars,
-            needs_instruments=False,
         )
         weights = {"w": w if has_lag else None, "w_error": w_error, "w_slx": w_slx}
-        own, kind = _method(method, errors), " AND ".join(["LAG"] * has_lag + ["ERROR"] * has_error)
+        own, kind = (
+            _estimator(method, errors),
+            " AND ".join(["LAG"] * has_lag + ["ERROR"] * has_error),
+        )
         title = f"{own.method.upper()} GMM SPATIAL {kind} MODEL"
-        self._fitted = fit_model(
-            type(self), title, own, Given(y, x, weights, yend, q, absorb), spec, options
+        self._result = fit_model(
+            type(self), title, own, Arguments(y, x, weights, yend, q, absorb), spec, options
         )
 
 
@@ -147,6 +127,9 @@ class GM_Lag_Best(_Best):
     array([0.5])
     """
 
+    _estimators = (Best,)
+    _roles_of_w = ("lag",)
+
     def __init__(
         self,
         y: Any,
@@ -164,13 +147,9 @@ class GM_Lag_Best(_Best):
         absorb: Any = None,
         **options: Unpack[Shared],
     ) -> None:
-        own = _method(method, errors)
+        own = _estimator(method, errors)
         require_matrices(w=w)
-        spec = Specification(
-            lag="w", w_lags=w_lags, slx_lags=slx_lags, slx_vars=slx_vars, needs_instruments=False
-        )
-        given, title = (
-            Given(y, x, {"w": w, "w_slx": w_slx}, yend, q, absorb),
-            f"{own.method.upper()} GMM SPATIAL LAG MODEL",
-        )
-        self._fitted = fit_model(type(self), title, own, given, spec, options)
+        spec = Specification(lag="w", w_lags=w_lags, slx_lags=slx_lags, slx_vars=slx_vars)
+        given = Arguments(y, x, {"w": w, "w_slx": w_slx}, yend, q, absorb)
+        title = f"{own.method.upper()} GMM SPATIAL LAG MODEL"
+        self._result = fit_model(type(self), title, own, given, spec, options)

@@ -6,13 +6,26 @@ import numpy as np
 
 from ..errors import InputError
 from ..estimators.sarar import Sarar
-from ..inputs.assembly import Specification
+from ..inputs.arguments import Arguments
+from ..inputs.design import Design
 from ..inputs.options import Shared, between, choice, flag, read_robust, whole
-from ..inputs.sample import Given
+from ..inputs.specification import Specification
+from ..inputs.weights import holds_matrices
 from .base import Model
 from .fitting import fit_model, require_matrices
-from .least_squares import GM_Lag_HigherOrder  # noqa: F401  (stored models name this module)
+from .least_squares import GM_Lag_HigherOrder  # stored models name it in this module too
 from .signatures import with_shared_options
+
+_ERROR_KEYWORDS = (
+    "estimator",
+    "max_iter",
+    "epsilon",
+    "step1c",
+    "A1",
+    "inv_method",
+    "filter_instruments",
+)
+_LAG_KEYWORDS = ("w_lags", "lag_q", "lag_constant", "slx_lags", "slx_vars")
 
 
 def _method(
@@ -43,8 +56,8 @@ class _Sarar(Model):
 
     @property
     def _method(self) -> Sarar:
-        assert isinstance(self._fitted.method, Sarar)
-        return self._fitted.method
+        assert isinstance(self._result.estimator, Sarar)
+        return self._result.estimator
 
     @property
     def estimator(self) -> str:
@@ -64,7 +77,7 @@ class _Sarar(Model):
     @property
     def iteration(self) -> int:
         """Number of iterations made."""
-        return self._fitted.fit.iterations
+        return self._result.solution.iterations
 
     @property
     def iter_stop(self) -> str:
@@ -72,15 +85,6 @@ class _Sarar(Model):
         if self.iteration == self._method.max_iter:
             return "Maximum number of iterations reached."
         return "Convergence threshold (epsilon) reached."
-
-    def _facts(self) -> dict[str, object]:
-        if self.estimator == "kp98":
-            return {}
-        facts = {
-            "N. of iterations": self.iteration,
-            "Step1c computed": "Yes" if self.step1c else "No",
-        }
-        return facts | ({"A1 type": self.A1} if self.estimator == "hom" else {})
 
 
 @with_shared_options
@@ -143,6 +147,9 @@ class GM_Combo_HigherOrder(_Sarar):
     array([0.4, 0.2])
     """
 
+    _estimators = (Sarar,)
+    _roles_of_w = ("lag", "error")
+
     def __init__(
         self,
         y: Any,
@@ -180,12 +187,31 @@ class GM_Combo_HigherOrder(_Sarar):
             slx_vars=slx_vars,
             lag_q=lag_q,
             lag_constant=lag_constant,
-            robust=read_robust(robust, cluster, ["cluster"]),
+            robust=read_robust(robust, cluster),
             follows_spreg=True,
         )
-        given = Given(y, x, {"w": w, "w_error": w_error, "w_slx": w_slx}, yend, q, absorb, cluster)
+        given = Arguments(
+            y, x, {"w": w, "w_error": w_error, "w_slx": w_slx}, yend, q, absorb, cluster
+        )
         title = f"SPATIALLY WEIGHTED 2SLS- GM-COMBO MODEL ({method.estimator.upper()})"
-        self._fitted = fit_model(type(self), title, method, given, spec, options)
+        self._result = fit_model(type(self), title, method, given, spec, options)
+
+    @classmethod
+    def _with_matrices(
+        cls, lag: Any, error: Any, options: dict[str, Any]
+    ) -> tuple[type[Model], dict[str, Any]]:
+        """Where one part is gone, another class fits the rest, without that part's keywords."""
+        if lag and error:
+            return super()._with_matrices(lag, error, options)
+        gone: tuple[str, ...] = _ERROR_KEYWORDS if lag else _LAG_KEYWORDS
+        if holds_matrices(options.get("w_slx")):  # these lags of x owe nothing to w
+            gone = tuple(name for name in gone if not name.startswith("slx"))
+        kept = {name: value for name, value in options.items() if name not in gone}
+        if not lag:
+            return GM_Error_HigherOrder, {"w": error} | kept
+        if str(options.get("estimator", "het")).lower() == "het" and kept.get("cluster") is None:
+            kept["robust"] = "white"
+        return GM_Lag_HigherOrder, {"w": lag} | kept
 
 
 @with_shared_options
@@ -216,6 +242,9 @@ class GM_Error_HigherOrder(_Sarar):
     {'CONSTANT': 1.0, 'x1': 1.0, 'x2': 1.0, 'lambda_near': 0.4, 'lambda_far': 0.2}
     """
 
+    _estimators = (Sarar,)
+    _roles_of_w = ("error",)
+
     def __init__(
         self,
         y: Any,
@@ -241,9 +270,12 @@ class GM_Error_HigherOrder(_Sarar):
     ) -> None:
         method = _method(estimator, max_iter, epsilon, step1c, A1, inv_method, filter_instruments)
         require_matrices(w=w)
-        kind = read_robust(robust, cluster, ["cluster"])
+        kind = read_robust(robust, cluster)
         spec = Specification(error="w", slx_lags=slx_lags, slx_vars=slx_vars, robust=kind)
-        given = Given(y, x, {"w": w, "w_slx": w_slx}, yend, q, absorb, cluster)
-        stages = "" if yend is None else "TWO STAGE "
-        title = f"GM SPATIALLY WEIGHTED {stages}LEAST SQUARES ({method.estimator.upper()})"
-        self._fitted = fit_model(type(self), title, method, given, spec, options)
+        given = Arguments(y, x, {"w": w, "w_slx": w_slx}, yend, q, absorb, cluster)
+
+        def title(design: Design) -> str:
+            stages = "TWO STAGE " if design.name_yend else ""
+            return f"GM SPATIALLY WEIGHTED {stages}LEAST SQUARES ({method.estimator.upper()})"
+
+        self._result = fit_model(type(self), title, method, given, spec, options)

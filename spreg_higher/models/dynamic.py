@@ -3,14 +3,15 @@
 from typing import Any, Unpack
 
 from ..errors import InputError
-from ..estimators.dynamic import Dynamic
+from ..estimators.dynamic_gmm import Dynamic
 from ..inference import dynamics
 from ..inference.hypotheses import ChiSquareTest, serial_test
-from ..inputs.assembly import Specification
+from ..inputs.arguments import Arguments, PanelKeys
 from ..inputs.options import Shared, flag, read_robust, whole
-from ..inputs.sample import Given, PanelKeys
+from ..inputs.specification import Specification
+from ..inputs.weights import holds_matrices
 from ..operators.matrices import Array
-from .fitting import fit_model, holds_matrices
+from .fitting import fit_model
 from .panels import PanelModel
 from .signatures import with_shared_options
 
@@ -51,6 +52,9 @@ class GM_Panel_Dynamic(PanelModel):
     {'x1': 1.0, 'x2': 1.0, 'L1_y': 0.5, 'W_L1_y': -0.1, 'W_y': 0.3}
     """
 
+    _estimators = (Dynamic,)
+    _roles_of_w = ("lag", "space_time")
+
     def __init__(
         self,
         y: Any,
@@ -83,38 +87,37 @@ class GM_Panel_Dynamic(PanelModel):
             lag_q=lag_q,
             slx_lags=slx_lags,
             slx_vars=slx_vars,
-            fixed_effects=True,
+            unit_effects="fixed",
             time_effects=time_effects,
             time_lags=whole("time_lags", time_lags, 1),
             space_time=space_time,
-            robust=read_robust(robust, cluster, ("white", "cluster"), is_panel=True) or "white",
-            needs_instruments=False,
+            robust=read_robust(robust, cluster, is_panel=True),
         )
         keys = PanelKeys(unit, time, unbalanced=flag("unbalanced", unbalanced))
-        given = Given(y, x, {"w": w, "w_slx": w_slx}, yend, q, None, cluster, keys)
+        given = Arguments(y, x, {"w": w, "w_slx": w_slx}, yend, q, None, cluster, keys)
         title = "GMM DYNAMIC SPATIAL PANEL MODEL - FIXED EFFECTS"
-        self._fitted = fit_model(type(self), title, Dynamic(), given, spec, options)
+        self._result = fit_model(type(self), title, Dynamic(), given, spec, options)
 
     @property
     def phi(self) -> Array:
         """Coefficients of y's own past, from one period back."""
-        return self._fitted.estimates[self._fitted.places["past"]]
+        return self._result.values("past")
 
     @property
     def eta(self) -> Array:
         """Coefficients of the neighbours' past, one for each matrix."""
-        return self._fitted.estimates[self._fitted.places["space_time"]]
+        return self._result.values("space_time")
 
     @property
     def largest_root(self) -> float:
         """The modulus of the system's largest root. Below 1, shocks die out."""
-        return dynamics.largest_root(self._fitted)
+        return dynamics.largest_root(self._result)
 
     @property
     def ar2_test(self) -> ChiSquareTest | None:
         """Arellano and Bond's test of serial correlation of order two in the differenced
         residuals; None unless some unit has four consecutive residuals."""
-        return serial_test(self._fitted)
+        return serial_test(self._result)
 
     def _facts(self) -> dict[str, object]:
         return super()._facts() | {"Largest root": self.largest_root}

@@ -4,65 +4,67 @@ from typing import Any
 
 import pandas as pd
 
-from ..inference import hypotheses, instruments, prediction, wald
+from ..inference import hypotheses, prediction, wald, weak_instruments
 from ..inference.hypotheses import ChiSquareTest
 from ..inputs.options import between, choice
 from ..operators.matrices import Array
 from ..report import describe
-from .holder import Holder
+from .mixin import ResultMixin
 
 
-class Estimates(Holder):
+class Estimates(ResultMixin):
     """The methods that report and test what was estimated."""
 
     @property
     def params(self) -> pd.Series:
         """``betas``, labelled."""
-        return pd.Series(self._fitted.estimates.copy(), self._fitted.names, name="estimate")
+        return pd.Series(
+            self._result.estimates.copy(), self._result.parameters.names, name="estimate"
+        )
 
     @property
     def lam(self) -> Array:
         """Autoregressive coefficients of the errors, one for each matrix."""
-        return self._fitted.fit.lam.copy()
+        return self._result.solution.lam.copy()
 
     @property
     def theta(self) -> Array:
         """Moving-average coefficients of the errors, one for each matrix."""
-        return self._fitted.fit.theta.copy()
+        return self._result.solution.theta.copy()
 
     @property
     def variances(self) -> pd.Series:
         """Those of sigma2_v, sigma2_1, sigma2_mu and sigma2_alpha that the model has."""
-        fitted, values = self._fitted, {"sigma2_v": self._fitted.fit.sigma2}
-        if fitted.spec.random_effects:
-            unit = fitted.fit.variances["sigma2_mu"]
-            values["sigma2_1"] = fitted.fit.sigma2 + fitted.mean_periods * unit
-        return pd.Series(values | fitted.fit.variances, name="variance")
+        result, values = self._result, {"sigma2_v": self._result.solution.sigma2}
+        if result.description.reports_sigma2_1 and result.has_random_effects:
+            unit = result.solution.variances["sigma2_mu"]
+            values["sigma2_1"] = result.solution.sigma2 + result.mean_periods * unit
+        return pd.Series(values | result.solution.variances, name="variance")
 
     @property
     def index(self) -> pd.Index:
         """Labels of the rows in ``y``, ``u``, ``predy`` and the like."""
-        return self._fitted.index.copy()
+        return self._result.index.copy()
 
     @property
     def df_resid(self) -> int:
         """The rows less the regressors and the fixed effects."""
-        return self._fitted.degrees_of_freedom
+        return self._result.degrees_of_freedom
 
     @property
     def r2_within(self) -> float | None:
         """Squared correlation of y and its fit, both net of the fixed effects; else None."""
-        return describe.within_r2(self._fitted)
+        return describe.within_r2(self._result)
 
     @property
     def j_test(self) -> ChiSquareTest | None:
         """The overidentification test; None without optimal weights or spare moments."""
-        return hypotheses.j_test(self._fitted)
+        return hypotheses.j_test(self._result)
 
     @property
     def first_stage(self) -> pd.DataFrame | None:
         """``partial_r2`` and ``conditional_f`` of each endogenous regressor; None without any."""
-        return instruments.first_stage(self._fitted)
+        return weak_instruments.first_stage(self._result)
 
     def fixed_effects(self) -> dict[str, pd.Series]:
         """Return the estimated fixed effects.
@@ -82,7 +84,7 @@ class Estimates(Holder):
         >>> len(model.fixed_effects()["area"])
         10
         """
-        return prediction.fixed_effects(self._fitted)
+        return prediction.fixed_effects(self._result)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the table of coefficients.
@@ -104,7 +106,7 @@ class Estimates(Holder):
         >>> list(GM_Lag_HigherOrder(d.y, d.x, w=d.w).tidy())
         ['estimate', 'std_err', 'z', 'pvalue', 'lower', 'upper']
         """
-        return self._fitted.table(between("alpha", alpha, 0, 1))
+        return self._result.table(between("alpha", alpha, 0, 1))
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Return confidence intervals.
@@ -133,7 +135,7 @@ class Estimates(Holder):
         if choice("method", method, ("wald", "ar")) == "wald":
             return self.tidy(alpha)[["lower", "upper"]]
         with self._working():
-            return instruments.weak_intervals(self._fitted, between("alpha", alpha, 0, 1))
+            return weak_instruments.weak_intervals(self._result, between("alpha", alpha, 0, 1))
 
     def wald_test(self, hypothesis: Any, q: Any = None) -> ChiSquareTest:
         """Test linear restrictions on the parameters.
@@ -158,7 +160,7 @@ class Estimates(Holder):
         >>> GM_Combo_HigherOrder(d.y, d.x, w=d.w).wald_test("rho_2 = lambda_2 = 0").df
         2
         """
-        return wald.wald_test(self._fitted, hypothesis, q)
+        return wald.wald_test(self._result, hypothesis, q)
 
     def anderson_rubin(self, values: Any) -> ChiSquareTest:
         """Test the endogenous regressors' coefficients, however weak the instruments are.
@@ -180,4 +182,4 @@ class Estimates(Holder):
         True
         """
         with self._working():
-            return instruments.anderson_rubin(self._fitted, values)
+            return weak_instruments.anderson_rubin(self._result, values)

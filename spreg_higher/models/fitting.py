@@ -1,6 +1,5 @@
-"""The path from a class's arguments, or from a formula, to a result."""
+"""The one path of a fit: arguments or formula, sample, design, solution, result."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,29 +7,31 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError, warn
-from ..estimators.gls import require_left
-from ..estimators.records import Method, Problem
-from ..inference.doubts import find_doubts
-from ..inference.fitted import Fitted
+from ..estimators.description import Estimator
+from ..inference.diagnostics import diagnose
+from ..inference.result import Result
 from ..inputs import budget
-from ..inputs.assembly import Specification
-from ..inputs.design import build_design
-from ..inputs.formula.reading import Setting, read_formula
+from ..inputs.arguments import Arguments, Formula
+from ..inputs.assembly import Assembly
+from ..inputs.design import Design, build_design
 from ..inputs.formula.scope import caller_names
 from ..inputs.frames import as_pandas, column_hint
-from ..inputs.labelling import split_factors
-from ..inputs.options import flag, read_options, whole
-from ..inputs.rows.layout import panel_keys
-from ..inputs.sample import Given, Sample, read_sample
-from ..inputs.weights import read_weights, split
-from ..operators.resources import one_blas_thread, reporting_memory, reuse_freed_memory
+from ..inputs.options import Options, read_options
+from ..inputs.sample import read_sample
+from ..inputs.source import Source, read_source
+from ..inputs.specification import Specification
+from ..inputs.weights import holds_matrices
+from ..operators.resources import (
+    one_blas_thread,
+    reporting_memory,
+    reserve_buffers,
+    reuse_freed_memory,
+)
 from ..progress import showing
+from .catalogue import require_offered, shared_keywords
 
-FORMULA = "_formula"  # the private keyword by which a class is told what its formula made
-
-
-def holds_matrices(argument: Any) -> bool:
-    return argument is not None and bool(split(argument)[0])
+#: A summary's heading, or a function that words it once the model's columns are known.
+Title = str | Callable[[Design], str]
 
 
 def require_matrices(**arguments: Any) -> None:
@@ -46,71 +47,56 @@ def require_matrices(**arguments: Any) -> None:
 
 def fit_model(
     owner: type,
-    title: str,
-    method: Method | Callable[[Problem], Method],
-    given: Given,
+    title: Title,
+    estimator: Estimator,
+    arguments: Arguments,
     spec: Specification,
     keywords: Mapping[str, Any],
-    may_impute: bool = False,
-    check: Callable[[Sample], None] | None = None,
-) -> Fitted:
-    """Fit. ``method`` may be a function that chooses one; ``keywords`` are the shared options."""
-    keywords = dict(keywords)
-    formula = keywords.pop(FORMULA, None)
-    options = read_options(
-        keywords, owner.__name__, inspect.signature(owner).parameters, may_impute
-    )
-    spec = _checked(spec, given, options.constant)
-    given = replace(given, has_lag=bool(spec.lag))
+) -> Result:
+    """Fit a model of the class ``owner``. ``keywords`` are the options that all classes share."""
+    options = read_options(shared_keywords(owner, keywords))
+    require_offered(owner, estimator.description, spec.robust, options.missing)
+    reserve_buffers()
+    source = read_source(arguments, options, has_lag=bool(spec.lag))
+    spec = spec.checked(arguments.weights, source.constant)
     with showing(owner.__name__, options.progress), reporting_memory("The fit", budget.REMEDY):
-        budget.require_room(given, spec)
+        budget.require_room(source, arguments, spec, estimator.description)
         reuse_freed_memory()
         with one_blas_thread:
-            sample = read_sample(given, options, formula)
-        if check is not None:
-            check(sample)
+            sample = read_sample(source, arguments, options)
         with sample.threads():
-            design, problem = build_design(sample, spec)
-            if problem.effects:
-                require_left(problem.demeaned[0], problem.y, "the groups of the fixed effects")
-            method = method(problem) if callable(method) else method
-            fit = method.fit(problem)
-            if fit.imputed is not None:
-                sample.values["y"][sample.unseen, 0] = fit.imputed
-            recipe = formula.recipe if formula else None
-            fitted = Fitted(
-                sample, spec, design, method, fit, replace(options, ids=None), title, recipe
-            )
-            if fit.imputed is None:
-                vars(fitted).update(plain=problem, problem=problem)
-            _ = fitted.names  # refuses a name that two parameters share
-            doubts = tuple(find_doubts(fitted, options.hard_bound))
-    object.__setattr__(fitted, "doubts", doubts)  # the last field, which needs all the others
-    for doubt in doubts:
-        warn(doubt)
-    return fitted
+            assembly = Assembly(sample, spec, estimator.description)
+            result = _solve(assembly, estimator, source, options, title)
+            result = replace(result, notices=diagnose(result, options.hard_bound))
+    for text in result.warnings:
+        warn(text)
+    return result
 
 
-def _checked(spec: Specification, given: Given, constant: bool) -> Specification:
-    flags: dict[str, Any] = {
-        name: flag(name, getattr(spec, name))
-        for name in ("lag_q", "lag_constant", "time_effects", "space_time")
-    }
-    slx_lags, slx_weights = whole("slx_lags", spec.slx_lags, 0), spec.slx_weights
-    if holds_matrices(given.weights.get("w_slx")):
-        slx_lags, slx_weights = max(slx_lags, 1), "w_slx"
-    if not slx_lags and not (isinstance(spec.slx_vars, str) and spec.slx_vars.lower() == "all"):
-        warn("slx_vars is ignored unless slx_lags is at least 1.")
-    w_lags = whole("w_lags", spec.w_lags, 1)
-    return replace(
-        spec, constant=constant, slx_lags=slx_lags, slx_weights=slx_weights, w_lags=w_lags, **flags
+def _solve(
+    assembly: Assembly, estimator: Estimator, source: Source, options: Options, title: Title
+) -> Result:
+    design, problem = build_design(assembly)
+    estimator = estimator.suited_to(problem)
+    solution = estimator.fit(problem)
+    notices = assembly.sample.notices + design.notices + solution.notices
+    if solution.imputed is not None:
+        assembly = assembly.on(assembly.sample.with_imputed(solution.imputed))
+    return Result(
+        assembly=assembly,
+        design=design,
+        estimator=estimator,
+        solution=solution,
+        options=replace(options, ids=None),
+        title=title(design) if callable(title) else title,
+        recipe=source.recipe,
+        notices=notices,
+        solved=problem if solution.imputed is None else None,
     )
 
 
-def formula_arguments(
-    owner: type, formula: str, data: Any, options: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Return the arguments of a class, from a formula and the options beside it."""
+def formula_arguments(formula: str, data: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of a class, with a formula as y, and columns in place of their names."""
     data, options = as_pandas(data), dict(options)
     if not isinstance(data, pd.DataFrame):
         raise InputError(
@@ -133,39 +119,10 @@ def formula_arguments(
 
     for name in options.keys() & {"unit", "time", "groups", "ids", "cluster", "absorb"}:
         value = options[name]
-        is_names = (
-            name in ("absorb", "cluster")
-            and isinstance(value, list | tuple)
-            and len(value) < len(data)
-        )
-        options[name] = [column(name, item) for item in value] if is_names else column(name, value)
-
-    parameters, keys = inspect.signature(owner).parameters, None
-    if is_panel := getattr(owner, "_is_panel", False):
-        atlas, weights = (
-            None,
-            {
-                n: w
-                for n, w in options.items()
-                if n in ("w", "w_lag", "w_slx") and holds_matrices(w)
-            },
-        )
-        if (
-            weights
-            and options.get("unit") is None
-            and data.index.nlevels == 2
-            and "lag" in str(formula)
-        ):
-            atlas = read_weights(weights, "position")  # it shows which level holds the units
-        keys = panel_keys(data.index, len(data), options.get("unit"), options.get("time"), atlas)
-    missing = str(options.get("missing", "raise")).lower()
-    has_lag = "w_lags" in parameters and not is_panel
-    with reporting_memory(
-        "The formula", "Absorb factors of many levels, by writing them after '|'."
-    ):
-        evaluated = read_formula(
-            formula, data, Setting(caller_names(), missing, is_panel, keys, reserved, has_lag)
-        )
-    if evaluated.absorb:
-        options["absorb"] = split_factors(options.get("absorb"), "absorb") | evaluated.absorb
-    return {**evaluated.tables, "constant": evaluated.has_constant, FORMULA: evaluated} | options
+        is_several = name in ("absorb", "cluster") and isinstance(value, list | tuple)
+        if is_several and len(value) < len(data):
+            options[name] = [column(name, item) for item in value]
+        else:
+            options[name] = column(name, value)
+    y = Formula(formula, data, caller_names(), tuple(reserved), options.get("constant"))
+    return {"y": y, "x": None} | options

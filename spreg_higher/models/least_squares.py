@@ -3,38 +3,39 @@
 from functools import cached_property
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError
 from ..estimators.two_stage import TwoStage
 from ..gmm.basis import invert_triangle, triangle
-from ..gmm.least_squares import two_stage
-from ..inference import dependence
+from ..gmm.regression import two_stage
+from ..inference import residual_tests
 from ..inference.hypotheses import ChiSquareTest
-from ..inputs.assembly import Specification
+from ..inference.lm_tests import lm_tests
+from ..inputs.arguments import Arguments
+from ..inputs.design import Design
 from ..inputs.new_data import read_more_weights
 from ..inputs.options import Shared, flag, read_kernel, read_robust
-from ..inputs.sample import Given
+from ..inputs.specification import Specification
 from ..operators.matrices import Array
 from ..report import text
-from ..report.spreg_bridge import normality_test
+from ..spreg_bridge import cross_product, jarque_bera
 from .base import Model
 from .fitting import fit_model, require_matrices
 from .signatures import with_shared_options
-
-_ROBUST = ("white", "cluster", "hac")
 
 
 class _LeastSquares(Model):
     @property
     def robust(self) -> str:
         """The kind of standard errors."""
-        return self._fitted.spec.robust or "unadjusted"
+        return self._result.dependence.name or "unadjusted"
 
     @property
     def name_gwk(self) -> str | None:
         """Name of the kernel weights."""
-        return (self._fitted.options.name_gwk or "unknown") if self.robust == "hac" else None
+        return (self._result.options.name_gwk or "unknown") if self.robust == "hac" else None
 
     @property
     def sig2n(self) -> float:
@@ -74,6 +75,8 @@ class OLS_HigherOrder(_LeastSquares):
     ['CONSTANT', 'x1', 'x2', 'W1_x1', 'W2_x1']
     """
 
+    _estimators = (TwoStage,)
+
     def __init__(
         self,
         y: Any,
@@ -92,13 +95,16 @@ class OLS_HigherOrder(_LeastSquares):
         sig2n_k: bool = True,
         **options: Unpack[Shared],
     ) -> None:
-        kind = read_robust(robust, cluster, _ROBUST)
+        kind = read_robust(robust, cluster)
         weights = {"w": w, "w_slx": w_slx, "gwk": read_kernel(kind, gwk)}
-        given = Given(y, x, weights, yend, q, absorb, cluster, needs_weights=False)
+        given = Arguments(y, x, weights, yend, q, absorb, cluster, needs_weights=False)
         spec = Specification(slx_lags=slx_lags, slx_vars=slx_vars, robust=kind)
-        title = "ORDINARY LEAST SQUARES" if yend is None else "TWO STAGE LEAST SQUARES"
+
+        def title(design: Design) -> str:
+            return "TWO STAGE LEAST SQUARES" if design.name_yend else "ORDINARY LEAST SQUARES"
+
         method = TwoStage(flag("sig2n_k", sig2n_k))
-        self._fitted = fit_model(type(self), title, method, given, spec, options)
+        self._result = fit_model(type(self), title, method, given, spec, options)
 
     def lm_tests(self, w: Any = None) -> pd.DataFrame:
         """Test for a lag of y and for correlated errors, with each matrix and with all together.
@@ -124,15 +130,14 @@ class OLS_HigherOrder(_LeastSquares):
         >>> bool(tests.loc[("jointly", "robust error"), "pvalue"] < 0.01)
         True
         """
-        fitted = self._fitted
+        result = self._result
         if self.kstar:
             raise InputError("The LM tests are for OLS. After 2SLS, use moran_test.")
-        own = fitted.sample.weights.get("w") or fitted.weights("slx")
-        weights = own if w is None else read_more_weights(fitted.sample, w)
+        weights = result.own_weights if w is None else read_more_weights(result.sample, w)
         if not weights:
             raise InputError("The model has no matrices to test. Pass them as w.")
         with self._working():
-            return dependence.lm_tests(fitted, weights.matrices, weights.prefixes())
+            return lm_tests(result, weights.matrices, weights.prefixes())
 
     @property
     def r2(self) -> float:
@@ -149,18 +154,28 @@ class OLS_HigherOrder(_LeastSquares):
         """A (t, p-value) pair for each of ``betas``."""
         return self.z_stat
 
+    def _r_squared(self) -> tuple[float, float]:
+        return self.r2, self.ar2
+
     def _facts(self) -> dict[str, object]:
-        return {} if self.kstar else {"Adjusted R-squared": self.ar2, "Sigma-square": self.sig2}
+        return {} if self.kstar else {"Sigma-square": self.sig2}
 
     def _tests(self) -> dict[str, ChiSquareTest]:
-        return super()._tests() | (
-            {} if self.kstar else {"Normality (Jarque-Bera)": normality_test(self)}
-        )
+        tests = super()._tests()
+        if not self.kstar:
+            normality = ChiSquareTest(
+                jarque_bera(self._result.solution.residuals), 2, "the errors are normal"
+            )
+            tests["Normality (Jarque-Bera)"] = normality
+        return tests
 
     def _sections(self) -> str:
-        if self.kstar or not (self._fitted.options.spat_diag and self._diagnostics):
+        if self.kstar or not (self._result.options.spat_diag and self._result.own_weights):
             return ""
-        tests = self.lm_tests().iterrows()
+        try:
+            tests = self.lm_tests().iterrows()
+        except InputError:  # the line of the Moran test has said why
+            return ""
         found = {
             f"{m}: {kind}": ChiSquareTest(t["stat"], int(t["df"]), "") for (m, kind), t in tests
         }
@@ -196,6 +211,9 @@ class GM_Lag_HigherOrder(_LeastSquares):
     array([0.4, 0.2])
     """
 
+    _estimators = (TwoStage,)
+    _roles_of_w = ("lag",)
+
     def __init__(
         self,
         y: Any,
@@ -220,7 +238,7 @@ class GM_Lag_HigherOrder(_LeastSquares):
         **options: Any,
     ) -> None:
         require_matrices(w=w)
-        kind = read_robust(robust, cluster, _ROBUST)
+        kind = read_robust(robust, cluster)
         spec = Specification(
             lag="w",
             w_lags=w_lags,
@@ -234,44 +252,49 @@ class GM_Lag_HigherOrder(_LeastSquares):
         weights = {"w": w, "w_slx": w_slx, "gwk": read_kernel(kind, gwk)}
         # As in spreg: HAC errors already allow the dependence that the tests look for.
         keywords = {"spat_diag": kind != "hac" and spat_diag, "spat_impacts": spat_impacts}
-        self._fitted = fit_model(
+        self._result = fit_model(
             type(self),
             "SPATIAL TWO STAGE LEAST SQUARES",
             TwoStage(flag("sig2n_k", sig2n_k)),
-            Given(y, x, weights, yend, q, absorb, cluster),
+            Arguments(y, x, weights, yend, q, absorb, cluster),
             spec,
             options | keywords,
-            may_impute=True,
         )
 
     @cached_property
+    def _anselin_kelejian(self) -> ChiSquareTest:
+        return residual_tests.or_why_not(residual_tests.anselin_kelejian, self._result)
+
+    @cached_property
     def _diagnostics(self) -> dict[str, ChiSquareTest]:
-        tests = {"Anselin-Kelejian Test": dependence.anselin_kelejian(self._fitted)}
-        if (test := dependence.common_factor(self._fitted)) is not None:
+        result, tests = self._result, {"Anselin-Kelejian Test": self._anselin_kelejian}
+        if result.dependence.is_robust and residual_tests.is_spregs_test(result):
+            # spreg's test ignores the robust covariance, and moran_test does not.
+            tests["Moran test of residuals"] = residual_tests.residual_test(result)
+        if (test := residual_tests.common_factor(result)) is not None:
             tests["Common Factor Hypothesis Test"] = test
         return tests
 
     @property
     def ak_test(self) -> tuple[float, float]:
         """Statistic and p-value of the Anselin-Kelejian test, joint over the matrices."""
-        test = self._diagnostics["Anselin-Kelejian Test"]
-        return test.stat, test.pvalue
+        return self._anselin_kelejian.stat, self._anselin_kelejian.pvalue
 
     @property
     def cfh_test(self) -> tuple[float, float] | None:
         """Statistic and p-value of the common factor test, for a full Durbin model."""
-        test = self._diagnostics.get("Common Factor Hypothesis Test")
+        test = residual_tests.common_factor(self._result)
         return None if test is None else (test.stat, test.pvalue)
 
     @property
     def htz(self) -> Array:
         """H'Z."""
-        return self.h.T @ self.z
+        return cross_product(np.hstack(self._instruments()), np.hstack(self._regressors()))
 
     @property
     def hthi(self) -> Array:
         """The inverse of H'H."""
-        inverse = invert_triangle(triangle(self.h))
+        inverse = invert_triangle(triangle(np.hstack(self._instruments())))
         return inverse @ inverse.T
 
     @property
@@ -282,7 +305,7 @@ class GM_Lag_HigherOrder(_LeastSquares):
     @property
     def varb(self) -> Array:
         """The classical covariance, over the error variance."""
-        problem = self._fitted.problem
+        problem = self._result.problem
         return two_stage(*problem.demeaned, problem.instruments).bread
 
     @property

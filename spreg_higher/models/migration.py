@@ -6,11 +6,38 @@ import numpy as np
 import pandas as pd
 
 from ..inputs.formula.code import functions
-from .plain import pack_labels, pack_matrix
+from .packing import pack_labels, pack_matrix
 
 
 def _fields(record: dict[str, Any], keys: str = "") -> dict[str, Any]:
     return {key: record[key] for key in keys.split() or record if key != "__record__"}
+
+
+def _without(record: dict[str, Any], keys: str) -> dict[str, Any]:
+    return {key: value for key, value in record.items() if key not in keys.split()}
+
+
+def from_format_2(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return format 3. Format 2 kept its remarks as bare text, and some facts several times."""
+    model, data, (name, settings) = stored["model"], stored["data"], stored["method"]
+    effects = "fixed" if model["fixed_effects"] else "random" if model["random_effects"] else ""
+    if name == "error components" and not effects:
+        name = "hierarchical"
+    if name == "pooled":
+        settings = {"moment_set": settings["moments"]}
+    notes = [text for part in ("data", "columns", "estimates") for text in stored[part]["notes"]]
+    return _without(stored, "method warnings") | {
+        "format": 3,
+        "estimator": (name, settings),
+        "notices": [("stored", "warning", text) for text in stored["warnings"]]
+        + [("stored", "note", text) for text in notes],
+        "model": _without(model, "fixed_effects random_effects needs_instruments")
+        | {"unit_effects": effects},
+        "data": _without(data, "is_panel is_stacked notes"),
+        "panel": {"is_stacked": data.get("is_stacked", False)} if data["is_panel"] else None,
+        "columns": _without(stored["columns"], "notes"),
+        "estimates": _without(stored["estimates"], "heteroskedastic notes"),
+    }
 
 
 def from_format_1(state: dict[str, Any]) -> dict[str, Any]:

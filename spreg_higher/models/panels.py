@@ -1,59 +1,52 @@
 """The three classes of static panels."""
 
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import pandas as pd
 
 from ..errors import InputError
 from ..estimators.any_panel import AnyPanel
-from ..estimators.components import ErrorComponents
+from ..estimators.error_components import ErrorComponents, Hierarchical
 from ..estimators.pooled import Pooled
-from ..estimators.records import Method, Problem
 from ..estimators.two_stage import TwoStage
 from ..inference import prediction
-from ..inputs.assembly import Specification
+from ..inputs.arguments import Arguments, PanelKeys
 from ..inputs.options import Shared, choice, flag, read_kernel, read_robust, whole
-from ..inputs.sample import Given, PanelKeys, Sample
+from ..inputs.specification import Specification
+from ..inputs.weights import holds_matrices
 from ..report import text
 from .base import Model
-from .fitting import fit_model, holds_matrices, require_matrices
+from .fitting import fit_model, require_matrices
 from .signatures import with_shared_options
 
 
 class PanelModel(Model):
     """What the panel classes share."""
 
-    _is_panel = True
-
     @property
     def t(self) -> int:
         """Number of periods."""
-        return len(self._fitted.sample.roster.periods)
+        return len(self._result.sample.roster.periods)
 
     @property
     def n_units(self) -> int:
         """Number of units."""
-        return len(self._fitted.sample.roster.units)
+        return len(self._result.sample.roster.units)
 
     @property
     def period_effects(self) -> pd.Series | None:
         """With ``time_effects``, each period's shift; they sum to zero."""
-        fitted = self._fitted
-        if not fitted.spec.time_effects:
+        if self._result.effects.periods is None:
             return None
-        effects = fitted.effect_levels[fitted.spec.fixed_effects]
+        (effects,) = self._result.levels_of("period")
         return effects - effects.mean()
 
-    def _settings(self) -> dict[str, object]:
-        options = vars(self._fitted.method)
-        return {name.title(): options[name] for name in options.keys() & {"weighting", "moments"}}
-
     def _facts(self) -> dict[str, object]:
-        time_effects = "Yes" if self._fitted.spec.time_effects else "No"
+        time_effects = "No" if self._result.effects.periods is None else "Yes"
         return {
             "Units": self.n_units,
             "Periods": self.t,
-            **self._settings(),
+            **super()._facts(),
             "Time effects": time_effects,
         }
 
@@ -75,7 +68,7 @@ class _Components(PanelModel):
         >>> len(GM_Panel_HigherOrder(d.y, d.x, d.w).random_effects().unit)
         100
         """
-        return prediction.random_effects(self._fitted)
+        return prediction.random_effects(self._result)
 
 
 @with_shared_options
@@ -133,6 +126,10 @@ class GM_Panel_HigherOrder(_Components):
     ['sigma2_v', 'sigma2_1', 'sigma2_mu']
     """
 
+    _estimators = (AnyPanel, ErrorComponents, TwoStage)
+    _when: ClassVar = {TwoStage: "with w=[]"}
+    _roles_of_w = ("error",)
+
     def __init__(
         self,
         y: Any,
@@ -185,8 +182,7 @@ class GM_Panel_HigherOrder(_Components):
         )
         if w is None and not has_lag and w_slx is None:
             raise InputError("w is required; pass w=[] for a model with no error process.")
-        kinds = ("white", "cluster", *(() if has_error else ("hac", "driscoll-kraay")))
-        kind = read_robust(robust, cluster, kinds, is_panel=True)
+        kind = read_robust(robust, cluster, is_panel=True)
         if hac_periods is not None and kind not in ("hac", "driscoll-kraay"):
             raise InputError('hac_periods needs robust="hac" or "driscoll-kraay".')
         spec = Specification(
@@ -196,37 +192,21 @@ class GM_Panel_HigherOrder(_Components):
             lag_q=lag_q,
             slx_lags=slx_lags,
             slx_vars=slx_vars,
-            fixed_effects=not is_random,
-            random_effects=is_random,
+            unit_effects="random" if is_random else "fixed",
             time_effects=time_effects,
             robust=kind,
             hac_periods=None if hac_periods is None else whole("hac_periods", hac_periods, 0),
         )
-
-        def method(problem: Problem) -> Method:
-            if not has_error:
-                return TwoStage(random_effects=is_random)
-            return (ErrorComponents if problem.is_balanced and not kind else AnyPanel)(weighting)
-
+        method = AnyPanel(weighting) if has_error else TwoStage(random_effects=is_random)
         weights = {"w": w, "w_lag": w_lag, "w_slx": w_slx, "gwk": read_kernel(kind, gwk)}
         keys = PanelKeys(unit, time, unbalanced=flag("unbalanced", unbalanced))
-        given = Given(y, x, weights, yend, q, absorb, cluster, keys, needs_weights=False)
+        given = Arguments(y, x, weights, yend, q, absorb, cluster, keys, needs_weights=False)
         parts = " AND ".join(["LAG"] * has_lag + ["ERROR"] * has_error)
         title = "GM " * has_error + f"SPATIAL {parts} " * bool(parts)
         title += f"PANEL MODEL - {effects.upper()} EFFECTS"
         options |= {"regimes": regimes, "vm": vm, "latex": latex, "name_y": name_y}
         options |= {"name_x": name_x, "name_w": name_w, "name_ds": name_ds}
-        self._fitted = fit_model(
-            type(self), title, method, given, spec, options, check=_require_periods
-        )
-
-
-def _require_periods(sample: Sample) -> None:
-    if len(sample.roster.index) == len(sample.roster.units):
-        raise InputError(
-            "Unit effects need at least two periods, and the data have one. For a "
-            "cross-section, use GM_Error_HigherOrder or GM_Combo_HigherOrder."
-        )
+        self._result = fit_model(type(self), title, method, given, spec, options)
 
 
 @with_shared_options
@@ -251,6 +231,9 @@ class GM_Panel_Pooled(PanelModel):
     array([0.5])
     """
 
+    _estimators = (Pooled,)
+    _roles_of_w = ("error",)
+
     def __init__(
         self,
         y: Any,
@@ -271,9 +254,9 @@ class GM_Panel_Pooled(PanelModel):
         spec = Specification(
             error="w", slx_lags=slx_lags, slx_vars=slx_vars, time_effects=time_effects
         )
-        given = Given(y, x, {"w": w, "w_slx": w_slx}, panel=PanelKeys(unit, time))
+        given = Arguments(y, x, {"w": w, "w_slx": w_slx}, panel=PanelKeys(unit, time))
         title = "GMM SPATIAL ERROR POOLED PANEL MODEL"
-        self._fitted = fit_model(type(self), title, Pooled(moments), given, spec, options)
+        self._result = fit_model(type(self), title, Pooled(moments), given, spec, options)
 
 
 @with_shared_options
@@ -308,6 +291,9 @@ class GM_Hierarchical_ARMA(_Components):
     ['lambda', 'theta', 'sigma2_v', 'sigma2_mu', 'sigma2_alpha']
     """
 
+    _estimators = (Hierarchical,)
+    _roles_of_w = ("error", "moving")
+
     def __init__(
         self,
         y: Any,
@@ -335,21 +321,15 @@ class GM_Hierarchical_ARMA(_Components):
             slx_vars=slx_vars,
             time_effects=time_effects,
         )
-        given = Given(
+        given = Arguments(
             y, x, {"w": w, "w_ma": w_ma, "w_slx": w_slx}, panel=PanelKeys(unit, time, groups)
         )
-        method = ErrorComponents("full" if weighting == "optimal" else weighting)
+        method = Hierarchical("full" if weighting == "optimal" else weighting)
         title = "GMM HIERARCHICAL PANEL MODEL WITH SPATIAL ARMA ERRORS"
-        self._fitted = fit_model(type(self), title, method, given, spec, options)
-
-    def _settings(self) -> dict[str, object]:
-        return {
-            name: str(value).replace("full", "optimal")
-            for name, value in super()._settings().items()
-        }
+        self._result = fit_model(type(self), title, method, given, spec, options)
 
     def _facts(self) -> dict[str, object]:
-        groups = self._fitted.sample.groups
+        groups = self._result.sample.groups
         return super()._facts() | {"Groups": 0 if groups is None else len(groups.labels)}
 
     def _sections(self) -> str:

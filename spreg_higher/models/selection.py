@@ -6,36 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, holding_warnings, warn
+from ..errors import InputError, holding_warnings, listing, warn
 from ..gmm.instruments import basis_of
 from ..inference import rivals
-from ..inference.dependence import dependence_test, residual_test
 from ..inference.hausman import hausman_test
 from ..inference.hypotheses import ChiSquareTest, zero_test
+from ..inference.residual_tests import dependence_test, residual_test
 from ..inputs.new_data import read_more_weights
 from ..inputs.options import between, choice
 from ..inputs.rows.layout import Rows, cross_section
-from ..inputs.rows.suspicion import Clues
+from ..inputs.rows.order_checks import Clues
 from ..inputs.weight_checks import check_weights
 from ..inputs.weights import read_weights, split
-from ..operators.matrices import distinct
-from ..report.spreg_bridge import is_spreg, regression_arrays
+from ..report.spreg_models import regression_arrays
+from ..spreg_bridge import is_spreg
 from .base import Model
-from .best import GM_Combo_Best, GM_Lag_Best
-from .cross_section import GM_Combo_HigherOrder, GM_Error_HigherOrder
-from .least_squares import GM_Lag_HigherOrder
-from .panels import GM_Panel_HigherOrder, GM_Panel_Pooled
-
-_ERROR_KEYWORDS = (
-    "estimator",
-    "max_iter",
-    "epsilon",
-    "step1c",
-    "A1",
-    "inv_method",
-    "filter_instruments",
-)
-_LAG_KEYWORDS = ("w_lags", "lag_q", "lag_constant", "slx_lags", "slx_vars")
+from .catalogue import CLASSES
+from .cross_section import GM_Combo_HigherOrder
 
 
 def hausman(fixed: Model, random: Model) -> ChiSquareTest:
@@ -63,14 +50,15 @@ def hausman(fixed: Model, random: Model) -> ChiSquareTest:
     """
     if not (isinstance(fixed, Model) and isinstance(random, Model)):
         raise InputError("hausman takes two fitted GM_Panel_HigherOrder models.")
-    return hausman_test(fixed._fitted, random._fitted)
+    return hausman_test(fixed._result, random._result)
 
 
 def moran_test(model: Any, w: Any = None, *, ids: Any = None, align: str = "auto") -> ChiSquareTest:
     """Test jointly, over several matrices, for spatial dependence left in the residuals.
 
     After OLS with one matrix this is spreg's LM-error test. It allows for the estimation of
-    rho and lambda, and for heteroskedasticity if the model does.
+    rho and lambda, and for heteroskedasticity or clusters if the model does. In a dynamic panel
+    it tests whether shocks that neighbours share pass for rho, on the model's own matrices.
 
     Parameters
     ----------
@@ -101,15 +89,10 @@ def moran_test(model: Any, w: Any = None, *, ids: Any = None, align: str = "auto
     if isinstance(model, Model):
         if ids is not None:
             raise InputError("ids is for spreg's models. This one already knows its rows.")
-        fitted = model._fitted
-        own = (
-            distinct(fitted.lags + fitted.weights("error").matrices)
-            or fitted.weights("slx").matrices
-        )
+        result = model._result
+        matrices = None if w is None else read_more_weights(result.sample, w, align).matrices
         with model._working():
-            return residual_test(
-                fitted, own if w is None else read_more_weights(fitted.sample, w, align).matrices
-            )
+            return residual_test(result, matrices)
     if not is_spreg(model):
         raise InputError(
             f"Expected a model from spreg or spreg_higher; got {type(model).__name__}."
@@ -120,8 +103,8 @@ def moran_test(model: Any, w: Any = None, *, ids: Any = None, align: str = "auto
     layout = cross_section(
         Rows(None, atlas.size, align, clues=Clues([fit.y, fit.regressors])), atlas, ids
     )
-    for doubt in layout.doubts:
-        warn(doubt)
+    for notice in layout.notices:
+        warn(notice.text)
     rows = layout.grid[:, 0]
     return dependence_test(
         fit.residuals[rows],
@@ -165,7 +148,7 @@ def nonnested_test(model: Model, rival: Model | list[Model]) -> ChiSquareTest:
             "nonnested_test takes a fitted model of this package, and one rival or a list."
         )
     with model._working():
-        return rivals.nonnested_test(model._fitted, [other._fitted for other in others])
+        return rivals.nonnested_test(model._result, [other._result for other in others])
 
 
 def select_order(
@@ -212,29 +195,23 @@ def select_order(
     (2, 1)
     """
     alpha = between("alpha", alpha, 0, 1)
-    lag_classes = (GM_Lag_HigherOrder, GM_Lag_Best)
-    error_classes = (GM_Error_HigherOrder, GM_Panel_HigherOrder, GM_Panel_Pooled)
-    both = (GM_Combo_HigherOrder, GM_Combo_Best)
-    if model not in (*both, *lag_classes, *error_classes):
-        raise InputError(
-            "model must be a class other than GM_Hierarchical_ARMA, GM_Panel_Dynamic and "
-            f"OLS_HigherOrder; got {model!r}."
-        )
-    w_error = options.pop("w_error", None) if model in both else None
+    if not _has_order(model):
+        others = listing(sorted(own.__name__ for own in CLASSES if not _has_order(own)))
+        raise InputError(f"model must be a class other than {others}; got {model!r}.")
+    w_error = options.pop("w_error", None) if len(model._roles_of_w) > 1 else None
     lists = {"lag": w, "error": w if w_error is None else w_error}
     orders = {
-        "lag": len(split(w)[0]) * (model not in error_classes),
-        "error": len(split(lists["error"])[0]) * (model not in lag_classes),
+        role: len(split(own)[0]) if role in model._roles_of_w else 0 for role, own in lists.items()
     }
     steps = []
-    doubts: dict[str, None] = {}
+    warnings: dict[str, None] = {}
     while True:
         pvalues = {}
         if any(orders.values()):
             chosen = {part: _first(lists[part], order) for part, order in orders.items()}
             with holding_warnings() as held:  # each is given once, below
                 fit = _fit(model, y, x, chosen, options)
-            doubts |= dict.fromkeys(held)
+            warnings |= dict.fromkeys(held)
             pvalues = {part: _last_pvalue(fit, part) for part, order in orders.items() if order}
         weakest = max(pvalues, key=lambda part: np.nan_to_num(pvalues[part], nan=1), default=None)
         is_done = weakest is None or pvalues[weakest] <= alpha
@@ -246,11 +223,16 @@ def select_order(
         if is_done or weakest is None:
             break
         orders[weakest] -= 1
-    for doubt in doubts:
-        warn(f"In a model that select_order fitted: {doubt}")
+    for text in warnings:
+        warn(f"In a model that select_order fitted: {text}")
     table = pd.DataFrame(steps, pd.RangeIndex(1, len(steps) + 1, name="step"))
     table.attrs["order"] = (orders["lag"], orders["error"])
     return table
+
+
+def _has_order(model: Any) -> bool:
+    roles = getattr(model, "_roles_of_w", ()) if isinstance(model, type) else ()
+    return bool(roles) and set(roles) <= {"lag", "error"}
 
 
 def _first(w: Any, count: int) -> Any:
@@ -258,24 +240,15 @@ def _first(w: Any, count: int) -> Any:
 
 
 def _fit(model: Any, y: Any, x: Any, w: dict[str, Any], options: dict[str, Any]) -> Model:
-    def build(model: Any, **arguments: Any) -> Model:
-        return (model.from_formula if isinstance(y, str) else model)(y, x, **arguments)
-
-    if (w["lag"] and w["error"]) or model is GM_Combo_Best:
-        return build(model, w=w["lag"], w_error=w["error"], **options)
-    if model is GM_Combo_HigherOrder:  # one part is gone, and its keywords with it
-        gone = _ERROR_KEYWORDS if w["lag"] else _LAG_KEYWORDS
-        is_robust = bool(w["lag"]) and str(options.get("estimator", "het")).lower() == "het"
-        options = {name: value for name, value in options.items() if name not in gone}
-        options |= {"robust": "white"} if is_robust and options.get("cluster") is None else {}
-        model = GM_Lag_HigherOrder if w["lag"] else GM_Error_HigherOrder
-    return build(model, w=w["lag"] or w["error"], **options)
+    owner, arguments = model._with_matrices(w["lag"], w["error"], options)
+    return (owner.from_formula if isinstance(y, str) else owner)(y, x, **arguments)
 
 
-def _last_pvalue(model: Model, part: str) -> float:
-    fitted = model._fitted
-    places = [fitted.places[part][-1]]
-    if getattr(fitted.spec, part) == fitted.spec.slx:
-        last = len(fitted.places[part]) - 1
-        places += [i for i, (word, _) in enumerate(fitted.design.terms) if last in word]
-    return zero_test(fitted, places, "").pvalue
+def _last_pvalue(model: Model, role: str) -> float:
+    """Test the last matrix's coefficient, with those of any lags of x that it brings."""
+    result, parameters = model._result, model._result.parameters
+    places = [parameters.places(role)[-1]]
+    if result.assembly.argument(role) == result.assembly.argument("slx"):
+        last = parameters[places[0]].matrix
+        places += [i for i in parameters.places("slx") if parameters[i].matrix == last]
+    return zero_test(result, places, "").pvalue

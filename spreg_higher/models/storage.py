@@ -4,22 +4,18 @@ The keys here are the format. The package's inner records may change freely, as 
 goes on reading and writing the same keys. Nothing that can be rebuilt from the data is stored.
 """
 
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..estimators.any_panel import AnyPanel
-from ..estimators.best import Best
-from ..estimators.components import ErrorComponents
-from ..estimators.dynamic import Dynamic
-from ..estimators.pooled import Pooled
-from ..estimators.records import Fit
-from ..estimators.sarar import Sarar
-from ..estimators.two_stage import TwoStage
-from ..inference.fitted import Fitted
-from ..inputs.assembly import Specification
+from ..estimators.description import Estimator
+from ..estimators.records import Solution
+from ..estimators.registry import ESTIMATORS
+from ..inference.result import Result
+from ..inputs.assembly import Assembly
 from ..inputs.design import Design
 from ..inputs.formula.code import Code
 from ..inputs.formula.recipe import Piece, Recipe
@@ -28,35 +24,27 @@ from ..inputs.options import Options
 from ..inputs.rows.periods import Calendar
 from ..inputs.rows.roster import Roster
 from ..inputs.sample import Sample
+from ..inputs.specification import Specification
 from ..inputs.weights import Weights, each_matrix
+from ..notices import Notice
 from ..operators.matrices import distinct
-from .migration import from_format_1
-from .plain import pack_labels, pack_matrix, unpack_labels, unpack_matrix
+from .migration import from_format_1, from_format_2
+from .packing import pack_labels, pack_matrix, unpack_labels, unpack_matrix
 
-FORMAT = 2
+FORMAT = 3
 
-_METHODS: dict[str, Any] = {
-    "two stage": TwoStage,
-    "sarar": Sarar,
-    "best": Best,
-    "error components": ErrorComponents,
-    "any panel": AnyPanel,
-    "pooled": Pooled,
-    "dynamic": Dynamic,
-}
 # Each stored key that is today also the name of a field. To rename a field, map it here.
 _MODEL = (
     "lag error moving constant slx_lags slx_vars slx_weights w_lags lag_q lag_constant "
-    "fixed_effects random_effects time_effects time_lags space_time robust hac_periods "
-    "needs_instruments follows_spreg"
+    "unit_effects time_effects time_lags space_time robust hac_periods follows_spreg"
 )
 _REPORT = "vm latex spat_diag spat_impacts name_w name_gwk name_ds"
-_COLUMNS = "terms instruments name_x name_yend name_q notes"
+_COLUMNS = "terms instruments name_x name_yend name_q"
 _ESTIMATES = (
-    "delta lam theta variances covariance residuals sigma2 overidentification heteroskedastic "
-    "iterations strength serial notes"
+    "delta lam theta variances covariance residuals sigma2 overidentification "
+    "iterations strength serial spatial_errors"
 )
-_DATA = "values names columns is_panel is_stacked unseen terms notes"
+_DATA = "values names columns unseen terms"
 _ROWS = "grid kept places is_labelled keys"
 _FORMULA = "terms lags kinds state scope columns outside"
 
@@ -73,26 +61,31 @@ def _some(function: Any, value: Any) -> Any:
     return None if value is None else function(value)
 
 
-def flatten(fitted: Fitted, attributes: dict[str, Any]) -> dict[str, Any]:
-    sample, roster, calendar = fitted.sample, fitted.sample.roster, fitted.sample.roster.calendar
+def _name_of(estimator: Estimator) -> str:
+    for name, kind in ESTIMATORS.items():
+        if type(estimator) is kind:
+            return name
+    raise InputError(f"The estimator {type(estimator).__name__} is not in the registry.")
+
+
+def flatten(result: Result, attributes: dict[str, Any]) -> dict[str, Any]:
+    sample, roster, calendar = result.sample, result.sample.roster, result.sample.roster.calendar
     matrices = distinct(each_matrix(sample.weights))
     places = {id(matrix): i for i, matrix in enumerate(matrices)}
     labels = {name: getattr(roster, name) for name in ("index", "units", "ids", "map_units")}
     packed = {id(own): pack_labels(own) for own in labels.values()}  # so that equal ones are shared
     return {
         "format": FORMAT,
-        "title": fitted.title,
-        "warnings": list(fitted.doubts),
+        "title": result.title,
+        "notices": list(map(astuple, result.notices)),
         "attributes": attributes,
-        "method": (
-            next(n for n, kind in _METHODS.items() if type(fitted.method) is kind),
-            dict(vars(fitted.method)),
-        ),
-        "model": _pick(fitted.spec, _MODEL),
-        "report": _pick(fitted.options, _REPORT),
-        "columns": _pick(fitted.design, _COLUMNS),
-        "estimates": _pick(fitted.fit, _ESTIMATES),
+        "estimator": (_name_of(result.estimator), dict(vars(result.estimator))),
+        "model": _pick(result.assembly.spec, _MODEL),
+        "report": _pick(result.options, _REPORT),
+        "columns": _pick(result.design, _COLUMNS),
+        "estimates": _pick(result.solution, _ESTIMATES),
         "data": _pick(sample, _DATA),
+        "panel": None if sample.panel is None else {"is_stacked": sample.panel.is_stacked},
         "matrices": list(map(pack_matrix, matrices)),
         "weights": {
             n: ([places[id(m)] for m in w.matrices], w.keys) for n, w in sample.weights.items()
@@ -108,11 +101,11 @@ def flatten(fitted: Fitted, attributes: dict[str, Any]) -> dict[str, Any]:
         "groups": _some(_pack_factor, sample.groups),
         "absorbed": list(map(_pack_factor, sample.absorbed)),
         "clusters": _some(_pack_factor, sample.clusters),
-        "formula": _some(_pack_recipe, fitted.recipe),
+        "formula": _some(_pack_recipe, result.recipe),
     }
 
 
-def restore(stored: dict[str, Any]) -> tuple[Fitted, dict[str, Any]]:
+def restore(stored: dict[str, Any]) -> tuple[Result, dict[str, Any]]:
     """Return the result, and the attributes that the user had set."""
     if stored["format"] > FORMAT:
         raise InputError(
@@ -121,33 +114,41 @@ def restore(stored: dict[str, Any]) -> tuple[Fitted, dict[str, Any]]:
         )
     if stored["format"] == 1:
         stored = from_format_1(stored["state"])
+    if stored["format"] == 2:
+        stored = from_format_2(stored)
+    name, settings = stored["estimator"]
+    if name not in ESTIMATORS:
+        raise InputError(f"This model's estimator, {name!r}, is unknown here. Upgrade the package.")
+    estimator, spec = ESTIMATORS[name](**settings), Specification(**stored["model"])
+    result = Result(
+        assembly=Assembly(_unpack_sample(stored), spec, estimator.description),
+        design=Design(**stored["columns"]),
+        estimator=estimator,
+        solution=Solution(**stored["estimates"]),
+        options=Options(**stored["report"]),
+        title=stored["title"],
+        recipe=_some(_unpack_recipe, stored["formula"]),
+        notices=tuple(Notice(*own) for own in stored["notices"]),
+    )
+    return result, stored["attributes"]
+
+
+def _unpack_sample(stored: dict[str, Any]) -> Sample:
     matrices, (periods, *spacing) = list(map(unpack_matrix, stored["matrices"])), stored["periods"]
     labels = {name: unpack_labels(own) for name, own in stored["labels"].items()}
-    sample = Sample(
+    roster = Roster(**stored["rows"], **labels, calendar=Calendar(unpack_labels(periods), *spacing))
+    return Sample(
         **stored["data"],
         weights={
             n: Weights(tuple(matrices[i] for i in own), keys)
             for n, (own, keys) in stored["weights"].items()
         },
-        roster=Roster(
-            **stored["rows"], **labels, calendar=Calendar(unpack_labels(periods), *spacing)
-        ),
+        roster=roster,
+        panel=_some(lambda shape: roster.panel(**shape), stored["panel"]),
         groups=_some(_unpack_factor, stored["groups"]),
         absorbed=tuple(map(_unpack_factor, stored["absorbed"])),
         clusters=_some(_unpack_factor, stored["clusters"]),
     )
-    fitted = Fitted(
-        sample,
-        Specification(**stored["model"]),
-        Design(**stored["columns"]),
-        _METHODS[stored["method"][0]](**stored["method"][1]),
-        Fit(**stored["estimates"]),
-        Options(**stored["report"]),
-        stored["title"],
-        _some(_unpack_recipe, stored["formula"]),
-        tuple(stored["warnings"]),
-    )
-    return fitted, stored["attributes"]
 
 
 def _pack_factor(factor: Factor) -> tuple[Any, ...]:

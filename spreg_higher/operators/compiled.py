@@ -37,7 +37,7 @@ def _load() -> Any:
         return None
     try:
         from . import kernels
-    except (numba.NumbaError, OSError, RuntimeError):  # the last if it cannot keep its code
+    except Exception:  # noqa: BLE001  (a damaged cache fails in as many ways as a pickle can)
         return None
     return kernels
 

@@ -23,7 +23,7 @@ def time_mean(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Components:
-    """Variances of e_it = alpha_g + mu_i + v_it. An infinite ``unit`` means fixed effects."""
+    """Variances of e_it = alpha_g + mu_i + v_it."""
 
     idiosyncratic: float
     unit: float = 0.0

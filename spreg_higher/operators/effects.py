@@ -1,7 +1,9 @@
 """Fixed effects as a projection. Their dummies are sparse, and one set is never formed at all."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy import linalg, sparse
@@ -9,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..errors import EstimationError
 from .filter import Filter
+from .groups import Grouping
 from .matrices import (
     BLOCK_ROWS,
     Array,
@@ -19,13 +22,12 @@ from .matrices import (
     over_periods,
     row_sums,
     scale_rows,
-    threaded_product,
     times,
     transpose,
     transposed_product,
 )
+from .products import product
 from .resources import thread_map
-from .rows import Grouping
 
 DIRECT_UP_TO = 1500  # effects; more are found by conjugate gradients
 _MOST_STEPS = 20_000
@@ -96,7 +98,7 @@ class Projection:
     def _sums(self) -> Matrix:
         """Each swept group's sums of the columns."""
         assert self.swept is not None
-        return threaded_product(transpose(self.swept.dummies), self.columns)
+        return product(transpose(self.swept.dummies), self.columns)
 
     @cached_property
     def _system(self) -> "_NormalEquations":
@@ -105,7 +107,7 @@ class Projection:
         if self.swept is not None:
             removed = 1.0 if self.shares is None else 1 - (1 - self.shares) ** 2
             sums = sparse.diags_array(np.sqrt(removed / self.swept.sizes)) @ self._sums
-        return _NormalEquations(threaded_product(transpose(self.columns), self.columns), sums)
+        return _NormalEquations(product(transpose(self.columns), self.columns), sums)
 
     @property
     def rank(self) -> int:
@@ -123,6 +125,7 @@ class _NormalEquations:
     def factor(self) -> tuple[Array, Array]:
         """A Cholesky factor for a set of independent effects, and that set."""
         lengths = np.sqrt(self._gram.diagonal())
+        lengths[lengths == 0] = 1
         matrix = dense(self._gram)
         if self._sums is not None:
             matrix = matrix - dense(self._sums.T @ self._sums)
@@ -177,85 +180,134 @@ class _NormalEquations:
         )
 
 
-@dataclass(frozen=True)
-class Effects:
-    """The fixed effects of a model: a panel's units and periods, and any that are absorbed."""
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """One set of fixed effects: a level for each group, or a slope on some variable."""
 
-    units: Grouping | None = None
-    periods: Grouping | None = None
-    others: tuple[Grouping, ...] = ()
-
-    def __bool__(self) -> bool:
-        return bool(self.factors)
+    name: str
+    kind: Literal["unit", "period", "absorbed"]
+    groups: Grouping
+    slope_on: Array | None = None
 
     @property
-    def factors(self) -> list[Grouping]:
-        return [f for f in (self.units, self.periods, *self.others) if f is not None]
+    def is_level(self) -> bool:
+        return self.slope_on is None
+
+    @cached_property
+    def columns(self) -> Matrix:
+        """A sparse column for each group."""
+        dummies = self.groups.dummies
+        if self.slope_on is None:
+            return dummies
+        return sparse.csr_array((self.slope_on, dummies.indices, dummies.indptr), dummies.shape)
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The fixed effects of a model. Nothing else records which it has."""
+
+    terms: tuple[Effect, ...] = ()
+
+    @classmethod
+    def absorbing(cls, terms: Iterable[Effect]) -> "Effects":
+        """Return these terms alone, with the constant in their span."""
+        return cls(tuple(replace(term, kind="absorbed") for term in terms))
+
+    def __bool__(self) -> bool:
+        return bool(self.terms)
+
+    @property
+    def names(self) -> list[str]:
+        return [term.name for term in self.terms]
+
+    def of_kind(self, kind: str) -> list[Effect]:
+        return [term for term in self.terms if term.kind == kind]
+
+    @property
+    def units(self) -> Grouping | None:
+        """A panel's units, if each has a level of its own."""
+        return next((term.groups for term in self.of_kind("unit") if term.is_level), None)
+
+    @property
+    def periods(self) -> Grouping | None:
+        """A panel's periods, if each has a level of its own."""
+        return next((term.groups for term in self.of_kind("period") if term.is_level), None)
+
+    @property
+    def others(self) -> list[Effect]:
+        """The terms beyond the levels of units and periods."""
+        return [term for term in self.terms if term.kind == "absorbed" or not term.is_level]
 
     @property
     def absorb_constant(self) -> bool:
         """Period effects alone sum to zero, and so leave the constant in the model."""
-        return self.units is not None or bool(self.others)
+        return any(term.is_level and term.kind != "period" for term in self.terms)
 
     def with_units(self, units: Grouping) -> "Effects":
-        return replace(self, units=units)
+        if self.units is not None:
+            return self
+        return Effects((Effect("unit", "unit", units), *self.terms))
 
-    def dummies(self, apart_from: Grouping | None = None) -> Matrix | None:
-        blocks = [factor.dummies for factor in self.factors if factor is not apart_from]
-        if not blocks:
-            return None
-        if self.absorb_constant:
-            return blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csr")
-        size = blocks[0].shape[1]
-        return blocks[0] @ (
-            sparse.eye_array(size, size - 1) - sparse.eye_array(size, size - 1, k=-1)
-        )
+    def _columns_of(self, term: Effect) -> Matrix:
+        if self.absorb_constant or not term.is_level:
+            return term.columns
+        shape = (len(term.groups), len(term.groups) - 1)
+        return term.columns @ (sparse.eye_array(*shape) - sparse.eye_array(*shape, k=-1))
+
+    def _apart_from(self, swept: Grouping | None) -> list[Effect]:
+        return [term for term in self.terms if not (term.is_level and term.groups is swept)]
+
+    def columns(self, apart_from: Grouping | None = None) -> Matrix | None:
+        """Return the terms' sparse columns, less the levels of groups that are swept as means."""
+        blocks = [self._columns_of(term) for term in self._apart_from(apart_from)]
+        if len(blocks) > 1:
+            return sparse.hstack(blocks, format="csr")
+        return blocks[0] if blocks else None
 
     @cached_property
     def largest(self) -> Grouping | None:
         """The effects that are removed as means, at no cost, where no filter mixes the rows."""
-        if not self.absorb_constant:
-            return None
-        return self.units if self.units is not None else max(self.factors, key=len)
+        if self.units is not None or not self.absorb_constant:
+            return self.units
+        return max((term.groups for term in self.terms if term.is_level), key=len)
 
     @cached_property
     def remove(self) -> Projection:
         """The within transformation."""
-        return Projection(self.dummies(self.largest), self.largest)
+        return Projection(self.columns(self.largest), self.largest)
 
     @cached_property
     def rank(self) -> int:
         """The degrees of freedom that the effects take."""
+        levels = sorted((t.groups for t in self.terms if t.is_level), key=len, reverse=True)
+        slopes = sum(len(term.groups) for term in self.terms if not term.is_level)
+        if (len(levels) > 1 or slopes) and not self.remove.is_iterative:
+            return (0 if self.largest is None else len(self.largest)) + self.remove.rank
         if not self.absorb_constant:
-            return sum(len(factor) - 1 for factor in self.factors)
-        assert self.largest is not None
-        if len(self.factors) > 1 and not self.remove.is_iterative:
-            return len(self.largest) + self.remove.rank
-        # Exact for two sets. Beyond that some redundancy may be missed, as in reghdfe.
-        factors = sorted(self.factors, key=len, reverse=True)
-        return sum(
-            len(factor) - max((_components(factor, other) for other in factors[:i]), default=0)
-            for i, factor in enumerate(factors)
+            return slopes + sum(len(groups) - 1 for groups in levels)
+        # Exact for two sets of levels. Beyond that some redundancy may be missed, as in reghdfe.
+        return slopes + sum(
+            len(groups) - max((_components(groups, other) for other in levels[:i]), default=0)
+            for i, groups in enumerate(levels)
         )
 
     def rank_outside(self, clusters: Grouping) -> int:
         """Return the degrees of freedom of the effects that are not nested in the clusters."""
-        free = tuple(factor for factor in self.factors if not factor.nests_in(clusters))
-        if len(free) == len(self.factors):
+        free = [term for term in self.terms if not term.groups.nests_in(clusters)]
+        if len(free) == len(self.terms):
             return self.rank
-        return max(Effects(others=free).rank, 1) - (not self.absorb_constant)
+        return max(Effects.absorbing(free).rank, 1) - (not self.absorb_constant)
 
     def levels(self, total: Array) -> list[Array]:
-        """Split each row's sum of effects by factor. All but the largest average zero."""
+        """Split each row's sum of effects by term. All levels but the largest set average zero."""
         coefficients, found = self.remove.split(total)[1], {}
-        if not self.absorb_constant:
-            return [np.diff(coefficients, prepend=0, append=0)]
-        for factor in self.factors:
-            if factor is not self.largest:
-                own, coefficients = np.split(coefficients, [len(factor)])
-                found[id(factor)] = own - own.mean()
-                total = total - found[id(factor)][factor.codes]
-        return [found[id(f)] if id(f) in found else f.means(total) for f in self.factors]
+        for term in self._apart_from(self.largest):
+            own, coefficients = np.split(coefficients, [self._columns_of(term).shape[1]])
+            if len(own) < len(term.groups):
+                own = np.diff(own, prepend=0, append=0)
+            found[term] = own - own.mean() if term.is_level else own
+            total = total - term.columns @ found[term]
+        return [found[term] if term in found else term.groups.means(total) for term in self.terms]
 
 
 def _components(a: Grouping, b: Grouping) -> int:
@@ -269,4 +321,4 @@ def filtered(spatial: Filter, dummies: Matrix | None) -> Matrix | None:
     if dummies is None or not spatial.coefficients.any():
         return dummies
     square = spatial.matrix(spatial.matrices[0].shape[0])
-    return threaded_product(over_periods(square, dummies.shape[0]), dummies)
+    return product(over_periods(square, dummies.shape[0]), dummies)

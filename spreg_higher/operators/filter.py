@@ -124,7 +124,7 @@ class Filter:
         if solution is None:
             solution = self._substitute(flat, transposed)
         if not np.isfinite(solution).all():
-            raise _singular()
+            raise singular_filter()
         return solution.reshape(values.shape)
 
     @cached_property
@@ -135,7 +135,7 @@ class Filter:
         try:
             return splu(sparse.csc_array(square))
         except RuntimeError as error:
-            raise _singular() from error
+            raise singular_filter() from error
 
     def _substitute(self, flat: Array, transposed: bool) -> Array:
         if isinstance(self._factors, tuple):
@@ -169,7 +169,7 @@ class Filter:
         return None
 
 
-def _singular() -> EstimationError:
+def singular_filter() -> EstimationError:
     return EstimationError(
         "The spatial filter is singular at these coefficients, so the process has no "
         "equilibrium. Check the scale of the weights, or use fewer matrices."

@@ -1,9 +1,7 @@
 """Arithmetic that serves CSR and dense matrices alike."""
 
 from collections.abc import Callable, Iterable, Sequence
-from copy import copy
 from functools import wraps
-from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from . import compiled
-from .pile import Pile
+from .csr_builder import CsrBuilder
 from .resources import thread_map
 
 Array: TypeAlias = NDArray[Any]
@@ -124,12 +122,11 @@ def row_block(matrix: Matrix, rows: slice) -> Matrix:
         return matrix[rows]
     if rows.stop - rows.start == matrix.shape[0]:
         return matrix
-    # Slicing would copy, and the constructor would copy and check.
-    block, starts = copy(matrix), matrix.indptr[rows.start : rows.stop + 1]
-    entries = slice(starts[0], starts[-1])
-    vars(block).pop("_facts", None)
+    # Slicing would copy, and so would a constructor that was given the arrays.
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    block, entries = sparse.csr_array((len(starts) - 1, matrix.shape[1])), slice(*starts[[0, -1]])
     block.data, block.indices = matrix.data[entries], matrix.indices[entries]
-    block.indptr, block._shape = starts - starts[0], (len(starts) - 1, matrix.shape[1])
+    block.indptr = starts - starts[0]
     return block
 
 
@@ -186,9 +183,10 @@ def by_rows(part: Callable[[slice], Matrix], blocks: Sequence[slice]) -> Matrix:
     if is_dense(parts[0]):
         return np.vstack(thread_map(own, range(len(blocks)), n))
     # The sparser sample, since a block with a hub says nothing of the rest.
-    pile = Pile((n, parts[0].shape[1]), len(blocks) * min(block.nnz for block in parts.values()))
-    thread_map(lambda i: pile.put(blocks[i].start, own(i)), range(len(blocks)), n)
-    return pile.matrix()
+    expected = len(blocks) * min(block.nnz for block in parts.values())
+    builder = CsrBuilder((n, parts[0].shape[1]), expected)
+    thread_map(lambda i: builder.put(blocks[i].start, own(i)), range(len(blocks)), n)
+    return builder.matrix()
 
 
 def hadamard(a: Matrix, b: Matrix) -> Matrix:
@@ -276,24 +274,15 @@ def spaced_rows(n: int, count: int = 128) -> Array:
     return np.unique(np.linspace(0, n - 1, count).astype(int))
 
 
-def threaded_product(matrix: Matrix, values: Matrix) -> Matrix:
-    """Return ``matrix @ values`` for a CSR matrix, by blocks of rows on threads."""
+def is_worth_threads(matrix: Matrix) -> bool:
+    return not is_dense(matrix) and matrix.format == "csr" and matrix.nnz >= 2**18
+
+
+def threaded_product(matrix: Matrix, values: Array) -> Array:
+    """Return ``matrix @ values`` for dense values, by blocks of rows on threads."""
     n = matrix.shape[0]
-    if is_dense(matrix) or matrix.format != "csr" or matrix.nnz < 2**18:
+    if not is_worth_threads(matrix):
         return matrix @ values
-    if not is_dense(values):
-        is_compiled = compiled.multiplies(matrix, values)
-
-        def part(rows: slice) -> Matrix:
-            block = row_block(matrix, rows)
-            return compiled.polynomial(block, values, (0, 1)) if is_compiled else block @ values
-
-        if is_compiled and n == matrix.shape[1]:
-            return by_rows(part, row_slices(n))
-        # Halves of equal work, since a few rows may hold most of the entries.
-        edges = [0, int(np.searchsorted(matrix.indptr, matrix.nnz // 2)), n]
-        halves = [slice(a, b) for a, b in pairwise(edges) if a < b]
-        return sparse.vstack(thread_map(part, halves, matrix.nnz), format="csr")
     values, result = np.ascontiguousarray(values), np.empty((n, *values.shape[1:]))
 
     over_blocks(lambda rows: times(matrix, rows, values, result[rows]), n, 2 * BLOCK_ROWS)

@@ -1,6 +1,7 @@
 """Products of one weights matrix with another, a block of rows at a time."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -12,12 +13,14 @@ from .matrices import (
     Matrix,
     by_rows,
     is_dense,
+    is_worth_threads,
     row_block,
     row_inner,
     row_slices,
     spaced_rows,
+    threaded_product,
 )
-from .resources import ALWAYS_FITS, require_memory
+from .resources import ALWAYS_FITS, require_memory, thread_map
 
 
 def product_slices(matrix: Matrix, size: int = BLOCK_ROWS) -> list[slice]:
@@ -29,12 +32,26 @@ def product_slices(matrix: Matrix, size: int = BLOCK_ROWS) -> list[slice]:
     return row_slices(n, size if compiled.serves(matrix) else max(size, n // 64))
 
 
-def product(a: Matrix, b: Matrix) -> Matrix:
-    """Multiply two weights matrices, after checking that the result can fit."""
-    require_product(a, b)
-    if not compiled.serves(a, b):
+def product(a: Matrix, b: Matrix, *, guarded: bool = False) -> Matrix:
+    """Return ``a @ b``, by blocks of rows on threads. If ``guarded``, first check that it fits."""
+    if guarded:
+        require_product(a, b)
+    if is_dense(b):
+        return threaded_product(a, b)
+    if not is_worth_threads(a):
         return a @ b
-    return by_rows(lambda rows: narrow_product(row_block(a, rows), b), row_slices(a.shape[0]))
+    n, is_compiled = a.shape[0], compiled.multiplies(a, b)
+
+    def part(rows: slice) -> Matrix:
+        block = row_block(a, rows)
+        return compiled.polynomial(block, b, (0, 1)) if is_compiled else block @ b
+
+    if is_compiled and n == a.shape[1]:
+        return by_rows(part, row_slices(n))
+    # Halves of equal work, since a few rows may hold most of the entries.
+    edges = [0, int(np.searchsorted(a.indptr, a.nnz // 2)), n]
+    halves = [slice(start, stop) for start, stop in pairwise(edges) if start < stop]
+    return sparse.vstack(thread_map(part, halves, a.nnz), format="csr")
 
 
 def require_product(a: Matrix, b: Matrix, uses: Array | None = None) -> None:

@@ -1,6 +1,7 @@
 """Memory checks and threads."""
 
 import os
+import sys
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +13,7 @@ from threading import Lock, Semaphore, local
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.linalg import blas
 from threadpoolctl import ThreadpoolController
 
 from ..errors import EstimationError
@@ -22,31 +24,57 @@ _Result = TypeVar("_Result")
 ALWAYS_FITS = 2**26  # bytes; asking the system costs more than a small fit
 
 
-# For each version of control groups: the mount, the limit, the use, and the reclaimable part.
+# For each version of control groups: the mount, the limit, the use, and what its counts begin with.
 _CGROUPS = {
-    2: ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
+    2: ("/sys/fs/cgroup", "memory.max", "memory.current", ""),
     1: (
         "/sys/fs/cgroup/memory",
         "memory.limit_in_bytes",
         "memory.usage_in_bytes",
-        "total_inactive_file",
+        "total_",
     ),
 }
+_CACHED = ("inactive_file", "active_file")
+# Under a cap on address space: what BLAS needs for its buffers, and what threads need besides.
+_FOR_BLAS, _FOR_THREADS = 2**28, 2**30
+
+
+def address_room() -> float:
+    """Return the bytes of address space left under ``ulimit -v``; infinite without a cap."""
+    if sys.platform != "linux":  # elsewhere such a cap is not enforced
+        return np.inf
+    import resource
+
+    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:
+        return np.inf
+    return cap - int(_read("/proc/self/statm").split()[0]) * resource.getpagesize()
+
+
+def reserve_buffers() -> None:
+    """Under a cap, have BLAS take its buffers now. Refused one, it spins or ends the process."""
+    if address_room() < np.inf:
+        _reserve_buffers()
+
+
+@cache
+def _reserve_buffers() -> None:
+    if (room := address_room()) < _FOR_BLAS:
+        raise EstimationError(
+            f"A fit needs at least {_FOR_BLAS / 1e9:.2f} GB of address space, and the limit on "
+            f"this process leaves {max(room, 0) / 1e9:.2f} GB. Raise it with ulimit -v."
+        )
+    square = np.eye(256)
+    with one_blas_thread:  # numpy and scipy each bring their own copy
+        blas.dgemm(1.0, square @ (2 * square), square)
 
 
 def free_memory() -> float:
     """Return the bytes this process can still take, under any ulimit or container limit."""
     import psutil
 
-    process = psutil.Process()
-    own = process.memory_info()
+    own = psutil.Process().memory_info()
     private = own.rss - getattr(own, "shared", 0)
-    limits = [psutil.virtual_memory().available, *_cgroup_room(private)]
-    if hasattr(psutil, "RLIMIT_AS"):
-        cap = process.rlimit(psutil.RLIMIT_AS)[0]
-        if cap != psutil.RLIM_INFINITY:
-            limits.append(cap - own.vms)
-    return max(min(limits), 0)
+    return max(min(psutil.virtual_memory().available, address_room(), *_cgroup_room(private)), 0)
 
 
 def _read(path: object) -> str:
@@ -63,12 +91,14 @@ def _cgroup_room(least: int) -> Iterator[int]:
         _, controllers, group = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             groups[1 if controllers else 2] = group
-    for version, (mount, limit, usage, cached) in _CGROUPS.items():
+    for version, (mount, limit, usage, prefix) in _CGROUPS.items():
         own = PurePosixPath(groups[version].lstrip("/"))
         for folder in (mount / group for group in (own, *own.parents)):
             if (cap := _read(folder / limit)).isdigit():  # not absent, and not "max"
                 words = _read(folder / "memory.stat").split()
-                reclaimable = int(dict(zip(words[::2], words[1::2])).get(cached, 0))
+                counts = dict(zip(words[::2], words[1::2]))
+                # The kernel takes back cached files before it refuses memory, even recent ones.
+                reclaimable = sum(int(counts.get(prefix + name, 0)) for name in _CACHED)
                 yield int(cap) - max(int(_read(folder / usage) or 0) - reclaimable, least)
 
 
@@ -81,6 +111,11 @@ def reporting_memory(what: str, remedy: str) -> Iterator[None]:
         detail = f" ({error})" if str(error) else ""
         traceback.clear_frames(error.__traceback__)  # or they would keep the large arrays alive
         raise EstimationError(f"{what} ran out of memory{detail}. {remedy}") from None
+    except ImportError as error:
+        if address_room() > _FOR_THREADS or isinstance(error, ModuleNotFoundError):
+            raise
+        text = f"{what} could not load a library in the memory that is left ({error})."
+        raise EstimationError(f"{text} Raise the limit with ulimit -v.") from None
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
@@ -160,7 +195,7 @@ def thread_map(
     with, so no core waits for the last of a few uneven items.
     """
     items = list(items)
-    if rows < 20_000 or len(items) < 2 or _threads() < 2:
+    if rows < 20_000 or len(items) < 2 or _threads() < 2 or address_room() < _FOR_THREADS:
         return [function(item) for item in items]
     return _Map(function, items).run()
 

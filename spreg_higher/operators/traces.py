@@ -21,7 +21,8 @@ import numpy as np
 from scipy import sparse
 
 from ..progress import step
-from .filter import MOMENTUM_FROM, Filter
+from ..spreg_bridge import inverse_of
+from .filter import MOMENTUM_FROM, Filter, singular_filter
 from .matrices import (
     BLOCK_ROWS,
     Array,
@@ -37,6 +38,7 @@ from .products import narrow_product, polynomial_product, product_slices, row_in
 from .resources import thread_map
 
 EXACT_UP_TO = 2000
+_INVERT_UP_TO = 2000  # beyond this only dense weights are exact, and factors take less memory
 _SEED = 2008
 _BLOCK = 2**21  # entries in one dense block of probes
 _WIDE_BLOCK = 2**23  # the same where up to eight columns, whose products are twice as cheap, fit
@@ -105,8 +107,8 @@ def inverse_traces(
     step("traces")
     n = spatial.spread.shape[0]
     if n <= EXACT_UP_TO or is_dense(spatial.spread):
-        whole = Filter([dense(spatial.spread)], [1.0], direct=True)
-        return Traces(_total(statistic(block, whole.solve) for block in sign_probes(n, n)))
+        exactly = _exact_solve(spatial)
+        return Traces(_total(statistic(block, exactly) for block in sign_probes(n, n)))
     # Even if all of a solve's error fell on the trace, it would stay below the probes' own.
     rough = spatial.rough(
         min(tolerance / n**0.5, max(tolerance / 1000, 1e-5)) if tolerance else 1e-4
@@ -138,6 +140,22 @@ def inverse_traces(
     while some := list(islice(blocks, together)):
         value = value + _total(thread_map(remainder, some, n))
     return Traces(value, count, error)
+
+
+def _exact_solve(spatial: Filter) -> Solve:
+    """Return products with the whole inverse on a small map, and otherwise with its factors."""
+    spread = dense(spatial.spread)
+    if len(spread) > _INVERT_UP_TO:
+        return Filter([spread], [1.0], direct=True).solve
+    try:
+        inverse = inverse_of(np.eye(len(spread)) - spread)
+    except np.linalg.LinAlgError:
+        raise singular_filter() from None
+
+    def solve(values: Matrix, transposed: bool = False) -> Matrix:
+        return (inverse.T if transposed else inverse) @ values
+
+    return solve
 
 
 def _total(parts: Iterable[Array]) -> Array:

@@ -1,5 +1,6 @@
 """One model as a column of a table, whether it is ours or spreg's."""
 
+import re
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -8,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, SpregHigherError
-from ..inference import dependence, dynamics, hypotheses, impacts
-from ..inference.fitted import Fitted
+from ..inference import dynamics, hypotheses, impacts, residual_tests
+from ..inference.result import Result
+from ..inference.weak_instruments import first_stage, rests_on_instruments
 from ..inputs import naming
-from ..operators.matrices import distinct
+from ..spreg_bridge import is_spreg
 from . import describe
-from .spreg_bridge import coefficient_table, is_spreg
+from .spreg_models import coefficient_table
 
 #: The rows that ``stats`` may ask for, with their labels.
 STATS = {
@@ -49,8 +51,8 @@ _SPREG_KINDS = {
 
 class Column:
     def __init__(self, model: Any) -> None:
-        self.model, self.fitted = model, getattr(model, "_fitted", None)
-        if not (isinstance(self.fitted, Fitted) or is_spreg(model)):
+        self.model, self.result = model, getattr(model, "_result", None)
+        if not (isinstance(self.result, Result) or is_spreg(model)):
             hint = ' For a table of impacts, pass the models and what="impacts".'
             raise InputError(
                 f"Expected a model from spreg or spreg_higher; got {type(model).__name__}."
@@ -62,73 +64,88 @@ class Column:
             )
 
     def coefficients(self) -> pd.DataFrame:
-        if self.fitted is not None:
-            return self.fitted.table()
+        if self.result is not None:
+            return self.result.table()
         table = coefficient_table(self.model)
         if not table.index.is_unique:
             raise InputError(f"The parameters of spreg's {type(self.model).__name__} share names.")
         return table
 
     @property
-    def is_entangled(self) -> bool:
-        return self.fitted is not None and bool(impacts.entangled(self.fitted))
+    def entangled(self) -> list[str]:
+        return [] if self.result is None else list(impacts.entangled(self.result))
 
     @property
     def is_dynamic(self) -> bool:
-        return self.fitted is not None and bool(self.fitted.spec.time_lags)
+        return self.result is not None and self.result.is_dynamic
 
     def impacts(self, by: str, horizon: Any) -> pd.DataFrame:
         """Return the impacts, with no rows if the model has no equilibrium."""
-        if self.fitted is None:
+        if self.result is None:
             raise InputError("A table of impacts takes this package's models only. Refit spreg's.")
-        if not self.fitted.is_stable or (horizon == "long" and self.is_unstable):
+        if not self.result.is_stable or (horizon == "long" and self.is_unstable):
             return pd.DataFrame()
         return self.model.impacts(by, horizon if self.is_dynamic else "short")
 
     def term(self, name: str) -> str:
-        if self.fitted is None or name not in self.fitted.names:
-            return naming.term_of(name)
-        return self.fitted.terms[self.fitted.names.index(name)]
+        found = None if self.result is None else self.result.parameters.find(name)
+        return naming.term_of(name) if found is None else found.term
+
+    def role(self, name: str) -> str:
+        """Return a parameter's role. Those of spreg's models show only in their names."""
+        if self.result is not None and (found := self.result.parameters.find(name)):
+            return found.role
+        roles = {
+            "constant": "CONSTANT",
+            "lag": f".+_{re.escape(str(self.model.name_y))}",
+            "error": "lambda(_.+)?",
+            "variance": "sigma2.*",
+        }
+        return next((role for role, form in roles.items() if re.fullmatch(form, name)), "x")
 
     @property
     def prefixes(self) -> list[str]:
-        return ["W"] if self.fitted is None else describe.prefixes(self.fitted)
+        return ["W"] if self.result is None else describe.prefixes(self.result)
 
     @property
     def symbols(self) -> dict[str, str]:
-        if self.fitted is None:
+        if self.result is None:
             return {"CONSTANT": "Constant", "lambda": "\u03bb"}
-        return describe.symbols(self.fitted)
+        return describe.symbols(self.result)
 
     def absorbs(self, term: str) -> bool:
-        effects = [] if self.fitted is None else self.fitted.effect_names
+        effects = [] if self.result is None else self.result.effects.names
         return bool({term, *naming.short_names(term)} & set(effects))
 
     def has_stars(self, name: str) -> bool:
-        variances = [] if self.fitted is None else self.fitted.variance_names
+        variances = [] if self.result is None else self.result.parameters.names_of("variance")
         return not (self.is_unstable or name in variances)
 
     @property
     def has_warnings(self) -> bool:
-        return self.fitted is not None and bool(self.fitted.doubts)
+        return self.result is not None and bool(self.result.warnings)
+
+    @property
+    def is_rejected(self) -> bool:
+        return self.result is not None and hypotheses.is_rejected(self.result)
 
     @cached_property
     def is_unstable(self) -> bool:
-        fitted = self.fitted
-        if fitted is None:
+        result = self.result
+        if result is None:
             return False
-        return not fitted.is_stable or (
-            bool(fitted.spec.time_lags) and dynamics.largest_root(fitted) >= dynamics.NEAR_ONE
+        return not result.is_stable or (
+            result.is_dynamic and dynamics.largest_root(result) >= dynamics.NEAR_ONE
         )
 
     def stat(self, key: str) -> Any:
         """Return text, a count or a float; None where the model has no such figure."""
-        model, fitted = self.model, self.fitted
+        model, result = self.model, self.result
         if key == "y":
             return str(model.name_y)
         if key == "r2":
             return float(getattr(model, "pr2", getattr(model, "r2", np.nan)))
-        if fitted is None:
+        if result is None:
             name, robust = type(model).__name__, getattr(model, "robust", "")
             if name == "GMM_Error":  # one class for both models
                 name = "GM_Combo" if hasattr(model, "rho") else "GM_Error"
@@ -141,26 +158,32 @@ class Column:
             errors = "HAC" if robust == "hac" else "Robust" if is_robust else "Classical"
             return {"model": kind, "se": errors, "n": len(model.y)}.get(key)
         try:
-            return _own_stats(fitted)[key]()
+            return _own_stats(result)[key]()
         except SpregHigherError:  # a test that this model does not have
             return None
 
 
-def _own_stats(fitted: Fitted) -> dict[str, Callable[[], Any]]:
-    roster, is_panel, strength = fitted.sample.roster, fitted.sample.is_panel, fitted.fit.strength
-    own = distinct(fitted.lags + fitted.weights("error").matrices) or fitted.weights("slx").matrices
+def _own_stats(result: Result) -> dict[str, Callable[[], Any]]:
+    roster = result.sample.roster
+    is_panel = result.sample.panel is not None
     return {
-        "model": lambda: describe.kind(fitted),
-        "matrices": lambda: describe.matrices(fitted) or None,
-        "effects": lambda: ", ".join(fitted.effect_names) or None,
-        "se": lambda: describe.standard_errors(fitted, is_brief=True),
-        "n": lambda: fitted.n,
+        "model": lambda: describe.kind(result),
+        "matrices": lambda: describe.matrices(result) or None,
+        "effects": lambda: ", ".join(result.effects.names) or None,
+        "se": lambda: result.dependence.label(is_brief=True),
+        "n": lambda: result.n,
         "units": lambda: len(roster.units) if is_panel else None,
         "periods": lambda: len(roster.periods) if is_panel else None,
-        "r2_within": lambda: describe.within_r2(fitted),
-        "j": lambda: getattr(hypotheses.j_test(fitted), "pvalue", None),
-        "moran": lambda: dependence.residual_test(fitted, own).pvalue,
-        "ar2": lambda: getattr(hypotheses.serial_test(fitted), "pvalue", None),
-        "f": lambda: None if strength is None else float(strength[:, 1].min()),
-        "root": lambda: dynamics.largest_root(fitted) if fitted.spec.time_lags else None,
+        "r2_within": lambda: describe.within_r2(result),
+        "j": lambda: getattr(hypotheses.j_test(result), "pvalue", None),
+        "moran": lambda: residual_tests.residual_test(result).pvalue,
+        "ar2": lambda: getattr(hypotheses.serial_test(result), "pvalue", None),
+        "f": lambda: _least_f(result),
+        "root": lambda: dynamics.largest_root(result) if result.is_dynamic else None,
     }
+
+
+def _least_f(result: Result) -> float | None:
+    """Return the least F of those that the summary shows."""
+    table = first_stage(result) if rests_on_instruments(result) else None
+    return None if table is None else float(table["conditional_f"].min())

@@ -9,14 +9,16 @@ from scipy.special import ndtri
 
 from ..errors import InputError, listing, warn
 from ..inference import impacts
-from ..inference.fitted import Fitted
+from ..inference.parameters import PROCESSES
+from ..inference.result import Result
+from ..inputs import naming
 from ..inputs.options import choice
 from ..inputs.rows.labels import counts, locate
-from ..inputs.rows.suspicion import are_scattered
+from ..inputs.rows.order_checks import are_scattered
 from ..inputs.weights import each_matrix
 from ..operators.matrices import Array
 from . import describe
-from .selection import Labels, choose, require_rows
+from .row_labels import Labels, choose, require_rows
 
 _CLIPPED = 2  # percent of the values, at each end of a colour scale
 
@@ -40,13 +42,15 @@ def _bars(table: pd.DataFrame) -> Any:
     return np.abs(table[["lower", "upper"]].to_numpy().T - table["estimate"].to_numpy())
 
 
-def labels_for(fitted: Fitted, labels: Mapping[str, str] | None) -> Labels:
-    symbols, variables = describe.symbols(fitted) if labels else {}, fitted.sample.names["y"]
-    return Labels(labels, describe.prefixes(fitted), symbols, [*variables, *fitted.names])
+def labels_for(result: Result, labels: Mapping[str, str] | None) -> Labels:
+    symbols, variables = describe.symbols(result) if labels else {}, result.sample.names["y"]
+    return Labels(
+        labels, describe.prefixes(result), symbols, [*variables, *result.parameters.names]
+    )
 
 
 def coefficients(
-    fitted: Fitted,
+    result: Result,
     alpha: float,
     keep: Any,
     drop: Any,
@@ -55,10 +59,16 @@ def coefficients(
     style: dict[str, Any],
 ) -> Any:
     """Draw estimates with their intervals, the first at the top."""
-    names = choose(dict(zip(fitted.names, fitted.terms)), describe.prefixes(fitted), keep, drop)
+    names = choose(
+        dict(zip(result.parameters.names, result.parameters.terms)),
+        describe.prefixes(result),
+        keep,
+        drop,
+    )
     if keep is None:
-        names = [name for name in names if name not in ("CONSTANT", *fitted.variance_names)]
-    table = fitted.table(alpha).loc[require_rows(names)]
+        hidden = result.parameters.names_of("constant", "variance")
+        names = [name for name in names if name not in hidden]
+    table = result.table(alpha).loc[require_rows(names)]
     ax, places = _axes(ax, max(1 + 0.25 * len(names), 2)), -np.arange(len(table))
     ax.axvline(0, color="0.6", linewidth=0.8)
     ax.errorbar(table["estimate"], places, xerr=_bars(table), **{"fmt": "o", "capsize": 3} | style)
@@ -67,22 +77,56 @@ def coefficients(
     return ax
 
 
-def decay(fitted: Fitted, alpha: float, label: Labels, ax: Any, style: dict[str, Any]) -> Any:
-    """Draw each process's coefficients over its matrices."""
+def _processes(result: Result, alpha: float) -> dict[str, pd.DataFrame]:
     series = {
-        name: fitted.table(alpha).iloc[fitted.places[part]].set_axis(list(weights.keys or [1]))
-        for part, name in (("lag", "rho"), ("error", "lambda"), ("moving", "theta"))
-        if (weights := fitted.weights(part))
+        rf"$\{name}$": result.table(alpha).iloc[places].set_axis(result.weights(role).keys or [1])
+        for role, name in PROCESSES.items()
+        if len(places := result.parameters.places(role))
     }
     if not series:
-        raise InputError("This model has no rho, lambda or theta to draw.")
+        hint = " For the lags of x, pass variable=." if result.parameters.count("slx") else ""
+        raise InputError(f"This model has no rho, lambda or theta to draw.{hint}")
+    return series
+
+
+def _lags_of(result: Result, alpha: float, variable: str, label: Labels) -> dict[str, pd.DataFrame]:
+    """Return the coefficients of one variable's lags, a series for each power of the matrices."""
+    parameters, keys = result.parameters, result.weights("slx").keys or [1]
+    lagged = list(dict.fromkeys(str(parameters[i].variable) for i in parameters.places("slx")))
+    if not lagged:
+        raise InputError(
+            "This model has no lags of x to draw. Leave out variable, or pass slx_lags."
+        )
+    if len(found := naming.find(variable, lagged, lagged)) != 1:
+        raise InputError(f"variable must be one of {listing(lagged)}; got {variable!r}.")
+    powers: dict[int, dict[Any, int]] = {}
+    for i in parameters.places("slx"):
+        if (own := parameters[i]).variable == lagged[found[0]]:
+            powers.setdefault(len(own.word), {})[keys[own.matrix or 0]] = i
+    name, table = _plain(label(lagged[found[0]])), result.table(alpha)
+    return {
+        name if power == 1 else f"{name}, power {power}": table.iloc[list(own.values())].set_axis(
+            list(own)
+        )
+        for power, own in powers.items()
+    }
+
+
+def decay(
+    result: Result, alpha: float, variable: Any, label: Labels, ax: Any, style: dict[str, Any]
+) -> Any:
+    """Draw over the matrices each process's coefficients, or those of one variable's lags."""
+    if variable is None:
+        series = _processes(result, alpha)
+    else:
+        series = _lags_of(result, alpha, str(variable), label)
     ax = _axes(ax)
     bands = list(dict.fromkeys(band for table in series.values() for band in table.index))
     ax.axhline(0, color="0.6", linewidth=0.8)
     for i, (name, table) in enumerate(series.items()):
         shift = 0.08 * (i - (len(series) - 1) / 2)
         places = np.array([bands.index(band) for band in table.index]) + shift
-        options = {"fmt": "os^"[i] + "-", "capsize": 3, "label": rf"$\{name}$"} | style
+        options = {"fmt": "os^"[i % 3] + "-", "capsize": 3, "label": name} | style
         ax.errorbar(places, table["estimate"], yerr=_bars(table), **options)
     ax.set_xticks(range(len(bands)), [_plain(label(str(band))) for band in bands])
     ax.set(xlabel="Weights matrix", ylabel=f"Estimate with {100 * (1 - alpha):g}% interval")
@@ -134,10 +178,10 @@ def _is_flat(values: pd.Series) -> bool:
 
 
 def impacts_map(
-    fitted: Fitted, variable: str, by: str, effect: str | None
+    result: Result, variable: str, by: str, effect: str | None
 ) -> tuple[pd.Series, str]:
     """Return an effect for each unit; by default the first that varies over the map."""
-    table = impacts.unit_impacts(fitted, variable, by)
+    table = impacts.unit_impacts(result, variable, by)
     if effect is None:
         effect = next(
             (e for e in ("total", "outgoing", "direct") if not _is_flat(table[e])), "total"
@@ -146,8 +190,8 @@ def impacts_map(
     return table[effect], effect
 
 
-def residuals_map(fitted: Fitted, period: Any) -> tuple[pd.Series, str]:
-    roster = fitted.sample.roster
+def residuals_map(result: Result, period: Any) -> tuple[pd.Series, str]:
+    roster = result.sample.roster
     periods, (units, times) = roster.periods, roster.cells
     if period is None and not roster.calendar.is_ordered:
         raise InputError(
@@ -156,18 +200,18 @@ def residuals_map(fitted: Fitted, period: Any) -> tuple[pd.Series, str]:
         )
     place = len(periods) - 1 if period is None else periods.get_indexer([period])[0]
     place = locate(pd.Index([period]), periods)[0] if place < 0 else place
-    shown = slice(None) if fitted.shown is None else fitted.shown
+    shown = slice(None) if result.shown is None else result.shown
     if place < 0 or not (times[shown] == place).any():
         raise InputError(
             f"period must be one of {listing(periods[np.unique(times[shown])])}; got {period!r}."
         )
     values, is_then = np.full(len(roster.units), np.nan), times[shown] == place
-    values[units[shown][is_then]] = fitted.seen(fitted.fit.residuals)[is_then]
+    values[units[shown][is_then]] = result.seen(result.solution.residuals)[is_then]
     return roster.by_unit({"u": values})["u"], f", {periods[place]}" * (len(periods) > 1)
 
 
 def choropleth(
-    fitted: Fitted, values: pd.Series, geometry: Any, title: str, ax: Any, style: dict[str, Any]
+    result: Result, values: pd.Series, geometry: Any, title: str, ax: Any, style: dict[str, Any]
 ) -> Any:
     """Map one value for each unit. The scale leaves out the extremes, and for values of both
     signs it is centred on zero."""
@@ -177,7 +221,7 @@ def choropleth(
         )
     frame, known = geometry.geometry.to_frame(), values.dropna()
     column = np.full(len(frame), np.nan)
-    column[_shapes(fitted, geometry)] = values.to_numpy()
+    column[_shapes(result, geometry)] = values.to_numpy()
 
     low, high = np.percentile(known, [_CLIPPED, 100 - _CLIPPED])
     options: dict[str, Any] = {
@@ -209,9 +253,9 @@ def choropleth(
     return ax
 
 
-def _shapes(fitted: Fitted, geometry: Any) -> Array:
+def _shapes(result: Result, geometry: Any) -> Array:
     """Return each unit's shape. Where only row numbers placed them, the links must agree."""
-    sample, roster = fitted.sample, fitted.sample.roster
+    sample, roster = result.sample, result.sample.roster
     rows, matrices = roster.find_shapes(geometry), list(each_matrix(sample.weights))
     is_unsure = matrices and counts(geometry.index) and not sample.is_stacked
     frame, placed = geometry.geometry.to_frame(), rows[np.argsort(roster.listed)]

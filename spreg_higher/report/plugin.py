@@ -4,19 +4,18 @@ from typing import Any
 
 import pandas as pd
 
-from ..inference.fitted import Fitted
-from . import describe
+from ..inference.result import Result
 from .columns import STATS, Column
 
 
 class Maketables:
     """Lets a model stand in ``maketables.ETable`` beside those of other libraries."""
 
-    _fitted: Fitted
+    _result: Result
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self._fitted.table().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        table = self._result.table().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
         column = Column(self)
         table["p"] = table["p"].where(list(map(column.has_stars, table.index)))
         return table.rename({"CONSTANT": "Intercept"}).rename_axis("Coefficient")
@@ -27,12 +26,12 @@ class Maketables:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._fitted.effect_names) or None
+        return "+".join(self._result.effects.names) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        clusters = self._fitted.sample.clusters
-        kind = describe.standard_errors(self._fitted, is_brief=True)
+        clusters = self._result.sample.clusters
+        kind = self._result.dependence.label(is_brief=True)
         return {"vcov_type": kind, "clustervar": clusters.name if clusters else None}
 
     @property

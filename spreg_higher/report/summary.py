@@ -9,18 +9,23 @@ from typing import Any
 import pandas as pd
 
 from ..errors import listing
+from ..estimators.description import Wording
+from ..gmm.dependence import Conley, White
 from ..inference import impacts
-from ..inference.fitted import Fitted
-from ..inference.hypotheses import ChiSquareTest, j_test, joint_tests
-from ..inference.instruments import first_stage
+from ..inference.hypotheses import ChiSquareTest, joint_tests
+from ..inference.parameters import ENDOGENOUS
+from ..inference.result import Result
+from ..inference.weak_instruments import first_stage, rests_on_instruments
 from ..operators.matrices import neighbour_counts, row_sums
+from ..spreg_bridge import Report
 from . import describe, escape, text
+from .frame import framed
 
 _MOST_LEVELS = 6  # of one factor, in a summary's impacts
 
 
 @dataclass(frozen=True)
-class Face:
+class Heading:
     """What a model's class, and the user, add to a report."""
 
     title: str
@@ -31,104 +36,123 @@ class Face:
     tests: Mapping[str, ChiSquareTest]
     diagnostics: Mapping[str, ChiSquareTest] = field(default_factory=dict)
     sections: str = ""
+    r_squared: tuple[float, float] | None = None  # plain and adjusted, after least squares
 
 
-def header(fitted: Fitted, r2: float, reduced_r2: float | None, facts: Mapping[str, object]) -> str:
-    """Return the last lines of the header."""
-    label = "Pseudo R-squared" if fitted.student is None else "R-squared"
-    top = text.pairs({label: r2})
-    if (within := describe.within_r2(fitted)) is not None:
-        top = (
-            top.rstrip()
-            + "    (including the fixed effects)\n"
-            + text.pairs({"Within R-squared": within})
-        )
+def header(result: Result, r2: float, reduced_r2: float | None, facts: Mapping[str, object]) -> str:
+    """Return the last lines of the header. After least squares, spreg writes R-squared itself."""
+    within = describe.within_r2(result)
+    top = text.pairs({"Pseudo R-squared": r2}) if result.student is None else ""
+    if within is not None:
+        top = top and top.rstrip() + "    (including the fixed effects)\n"
+        top += text.pairs({"Within R-squared": within})
     if reduced_r2 is not None:
         top += text.pairs({"Spatial Pseudo R-squared": reduced_r2})
     top += text.pairs(facts)
-    return top + (
-        text.paragraph(f"{'Fixed effects':<20}", describe.effects(fitted))
-        if within is not None
-        else ""
-    )
+    if within is not None:
+        top += text.paragraph(f"{'Fixed effects':<20}", describe.effects(result))
+    return top
 
 
-def summary(fitted: Fitted, face: Face) -> str:
-    options, design, y = fitted.options, fitted.design, fitted.seen(fitted.y)
-    sizes = {
-        "Dependent Variable": face.name_y,
-        "Number of Observations": fitted.n,
-        "Mean dependent var": float(y.mean()),
-        "Number of Variables": len(fitted.fit.delta),
-        "S.D. dependent var": float(y.std(ddof=1)),
-        "Degrees of Freedom": fitted.degrees_of_freedom,
-    }
-    table = fitted.table().iloc[:, :4]
-    parts = [
-        f"REGRESSION RESULTS\n------------------\n\nSUMMARY OF OUTPUT: {face.title}\n{text.RULE}",
-        text.pairs({"Data set": face.name_ds}),
-        text.pairs({"Weights matrix": face.name_w}),
-        text.pairs(sizes),
-        face.top,
-        "\n" + _errors_line(fitted),
-        text.coefficients(table, "z" if fitted.student is None else "t", options.latex),
-        text.instruments(design.name_yend, instrument_names(fitted)),
-        text.small_values(fitted.names, fitted.estimates, fitted.std_err),
-        text.remarks(fitted.doubts, describe.remarks(fitted)),
-        _weights(fitted),
-        _first_stage(fitted),
-        text.tests("JOINT WALD TESTS", {test.null: test for test in joint_tests(fitted)}),
-        text.tests("SPECIFICATION TESTS", face.tests),
-        text.tests("DIAGNOSTICS FOR SPATIAL DEPENDENCE", face.diagnostics),
-        face.sections,
-        *(_impacts(fitted, method) for method in options.spat_impacts),
-        text.covariance(fitted.names, fitted.covariance) * options.vm,
+def summary(result: Result, heading: Heading) -> str:
+    options, names, y = result.options, result.parameters.names, result.seen(result.y)
+    instrumented, excluded = _instruments(result)
+    is_short = bool(instrumented) and 0 < len(excluded) <= text.MOST_INSTRUMENTS
+    robust = _spregs_errors(result)
+    middle = [
+        "" if is_short else text.instruments(instrumented, excluded),
+        text.small_values(names, result.estimates, result.std_err),
+        text.remarks(result.warnings, result.notes),
     ]
-    return "".join(parts) + "=" * 32 + " END OF REPORT " + "=" * 37
+    report = Report(
+        title=heading.title,
+        name_ds=heading.name_ds,
+        name_w=heading.name_w,
+        name_y=heading.name_y,
+        n=result.n,
+        k=len(result.solution.delta),
+        df=result.degrees_of_freedom,
+        mean_y=float(y.mean()),
+        std_y=float(y.std(ddof=1)),
+        r_squared=heading.r_squared if result.student is not None else None,
+        names=names,
+        table=result.table().to_numpy()[:, :4],
+        covariance=result.covariance,
+        show_covariance=options.vm,
+        robust=robust,
+        name_gwk=str(options.name_gwk or "unknown"),
+        instruments=(instrumented, excluded) if is_short else None,
+        other_top=heading.top + ("" if robust else _errors_line(result)),
+        other_mid="".join(middle),
+        other_end=_sections(result, heading),
+    )
+    return framed(report, options.latex)
 
 
-def _errors_line(fitted: Fitted) -> str:
-    """Use spreg's line where it has one; it has none for a plain cross-section's default."""
-    robust = fitted.spec.robust
-    if robust == "white" and not fitted.spec.time_lags:
-        return "White Standard Errors\n"
-    if robust == "hac" and not fitted.sample.is_panel:
-        return f"HAC Standard Errors; Kernel Weights: {fitted.options.name_gwk or 'unknown'}\n"
-    if robust or fitted.sample.is_panel or fitted.effect_names or fitted.fit.heteroskedastic:
-        return text.paragraph("Standard errors", describe.standard_errors(fitted))
+def _sections(result: Result, heading: Heading) -> str:
+    moments = result.estimator.moments(_wording(result))
+    parts = [
+        _weights(result),
+        _first_stage(result),
+        text.tests("JOINT WALD TESTS", {test.null: test for test in joint_tests(result)}),
+        text.tests("SPECIFICATION TESTS", heading.tests),
+        text.tests("DIAGNOSTICS FOR SPATIAL DEPENDENCE", heading.diagnostics),
+        "\nMOMENTS\n" if moments else "",
+        *(text.paragraph(*line) for line in moments.items()),
+        heading.sections,
+        *(_impacts(result, method) for method in result.options.spat_impacts),
+    ]
+    return "".join(parts)
+
+
+def _spregs_errors(result: Result) -> str:
+    """Return the kind of standard errors, if spreg has a line for it."""
+    kind = result.dependence
+    if isinstance(kind, White) and not result.description.unequal_variances:
+        return "white"
+    return "hac" if isinstance(kind, Conley) and kind.panel is None else ""
+
+
+def _errors_line(result: Result) -> str:
+    """As in spreg, a plain cross-section's classical errors go without saying."""
+    if result.dependence.is_robust or result.sample.panel is not None or result.effects:
+        return text.paragraph("Standard errors", result.dependence.label())
     return ""
 
 
-def instrument_names(fitted: Fitted) -> list[str]:
-    """Name the excluded instruments of the estimator's last step."""
-    prefixes, y = fitted.weights("lag").prefixes(), fitted.sample.names["y"][0]
-    if fitted.spec.time_lags:
-        own = [f"past {y}", *["past X b"] * bool(fitted.design.terms)]
-        return [*fitted.design.name_q, *own, *(f"{p} ({name})" for p in prefixes for name in own)]
-    if getattr(fitted.method, "method", "") != "best":
-        return fitted.design.name_q
-    filtered = "B " * bool(fitted.weights("error"))
-    own = [f"{filtered}(first-stage fit of {name})" for name in fitted.sample.names["yend"]]
-    has_mean = j_test(fitted) is not None  # these instruments are the only spare moments
-    return own + [f"{filtered}{p} S^-1 X b" for p in prefixes] * has_mean
+def _wording(result: Result) -> Wording:
+    return Wording(
+        y=result.sample.names["y"][0],
+        yend=result.parameters.names_of("yend"),
+        lags=result.weights("lag").prefixes(),
+        excluded=result.design.name_q,
+        has_x=result.parameters.count("constant", "x") > 0,
+        has_errors=result.parameters.count("error") > 0,
+    )
 
 
-def _first_stage(fitted: Fitted) -> str:
-    if not (fitted.spec.needs_instruments or fitted.spec.time_lags or fitted.sample.names["yend"]):
-        return ""
-    if (table := first_stage(fitted)) is None:
+def _instruments(result: Result) -> tuple[list[str], list[str]]:
+    """Name what the estimator's last step instrumented, and its excluded instruments."""
+    if not result.is_instrumented:
+        return [], []
+    excluded = result.estimator.instruments(_wording(result), result.solution)
+    return result.parameters.names_of(*ENDOGENOUS), excluded
+
+
+def _first_stage(result: Result) -> str:
+    if not rests_on_instruments(result) or (table := first_stage(result)) is None:
         return ""
     table = table.set_axis(["Partial R2", "Conditional F"], axis=1).rename_axis("Instrumented")
     return text.table("FIRST STAGE", table, {"Conditional F": ".1f"})
 
 
-def _weights(fitted: Fitted) -> str:
+def _weights(result: Result) -> str:
     rows: dict[int, dict[str, Any]] = {}
     uses = {"lag": ("W", "lag"), "error": ("M", "error"), "moving": ("N", "MA"), "slx": ("S", "x")}
-    parts = [part for part in describe.parts_in_use(fitted) if fitted.weights(part)]
+    parts = describe.roles_in_use(result)
     for part in parts:
-        weights, (letter, use) = fitted.weights(part), uses[part]
-        is_first = getattr(fitted.spec, part) == getattr(fitted.spec, parts[0])
+        weights, (letter, use) = result.weights(part), uses[part]
+        is_first = result.assembly.argument(part) == result.assembly.argument(parts[0])
         for matrix, name in zip(weights.matrices, weights.prefixes("W" if is_first else letter)):
             if id(matrix) in rows:
                 rows[id(matrix)]["Used for"] += f", {use}"
@@ -139,7 +163,7 @@ def _weights(fitted: Fitted) -> str:
                 "Matrix": name,
                 "Used for": use,
                 "Neighbours": counts.mean(),
-                "Density %": 100 * counts.mean() / len(fitted.sample.roster.units),
+                "Density %": 100 * counts.mean() / len(result.sample.roster.units),
                 "Islands": int((counts == 0).sum()),
                 "Row sums": "-".join(dict.fromkeys(f"{s:.3g}" for s in (sums.min(), sums.max()))),
             }
@@ -150,35 +174,36 @@ def _weights(fitted: Fitted) -> str:
     return text.table("WEIGHTS MATRICES", table, formats | {"Row sums": ""})
 
 
-def _impacts(fitted: Fitted, method: str) -> str:
-    title = f"SPATIAL {'DURBIN' if fitted.spec.slx_lags else 'LAG'} MODEL IMPACTS\n"
-    if not fitted.is_stable:
+def _impacts(result: Result, method: str) -> str:
+    title = f"SPATIAL {'DURBIN' if result.parameters.count('slx') else 'LAG'} MODEL IMPACTS\n"
+    if not result.is_stable:
         return f"\n{title}Omitted, since rho is outside the stable region.\n"
     table = (
-        impacts.simple_impacts(fitted) if method == "simple" else impacts.average_impacts(fitted)
+        impacts.simple_impacts(result) if method == "simple" else impacts.average_impacts(result)
     )
     table = table[["direct", "indirect", "total"]].rename(columns=str.title)
     title += f"Impacts computed using the '{method}' method."
     if method == "simple":
         title += "\nIts direct effect leaves out feedback; impacts() has it, with standard errors."
-    terms = dict(zip(fitted.names, fitted.terms))
+    terms = dict(zip(result.parameters.names, result.parameters.terms))
     many = [
         t for t, count in Counter(terms[n] for n in table.index).items() if count > _MOST_LEVELS
     ]
-    x, columns = fitted.sample.values["x"], fitted.sample.names["x"]
+    x, columns = result.sample.values["x"], result.sample.names["x"]
     dummies = [n for j, n in enumerate(columns) if n in table.index and set(x[:200, j]) <= {0, 1}]
     hidden = [name for name in table.index if terms[name] in many]
     hidden += [n for n in dummies if n not in hidden] * (
         len(set(dummies) - set(hidden)) > 2 * _MOST_LEVELS
     )
     notes = [f"{len(hidden):,} dummies are left out here; impacts() has them."] * bool(hidden)
-    if found := impacts.entangled(fitted):
+    if found := impacts.entangled(result):
         notes.append(f'For the whole effect of {listing(found)}, use impacts(by="variable").')
+    notes += impacts.hand_made_remarks(result)
     return text.table(title, table.drop(hidden).rename_axis("Variable")) + text.remarks((), notes)
 
 
 def notebook(
-    fitted: Fitted, owner: str, name_y: str, own_tests: Mapping[str, ChiSquareTest]
+    result: Result, owner: str, name_y: str, own_tests: Mapping[str, ChiSquareTest]
 ) -> str:
     def numbers(row: pd.Series) -> pd.Series:
         is_plain = not row["std_err"] < 5e-4 and abs(row["estimate"]) < 1e6
@@ -196,23 +221,23 @@ def notebook(
         return f"<p><em>{label}:</em> {html.escape(content)}</p>" * bool(content)
 
     heading = (
-        f"{owner} ({describe.kind(fitted)}): {name_y}, n = {fitted.n:,}, "
-        f"pseudo R\xb2 = {describe.pseudo_r2(fitted):.3f}"
+        f"{owner} ({describe.kind(result)}): {name_y}, n = {result.n:,}, "
+        f"pseudo R\xb2 = {describe.pseudo_r2(result):.3f}"
     )
-    estimates = fitted.table()
+    estimates = result.table()
     shown = estimates.apply(numbers, axis=1).assign(
         z=estimates["z"].map("{:.2f}".format), pvalue=estimates["pvalue"].map("{:.4f}".format)
     )
-    tests = {test.null: test for test in joint_tests(fitted)} | dict(own_tests)
+    tests = {test.null: test for test in joint_tests(result)} | dict(own_tests)
     rows = [(f"{t.stat:.2f}", t.df, f"{t.pvalue:.4f}") for t in tests.values()]
     parts = [
         f"<p><strong>{html.escape(heading)}</strong></p>",
         table(shown),
         table(pd.DataFrame(rows, list(tests), ["statistic", "df", "pvalue"])) * bool(tests),
-        line("Standard errors", describe.standard_errors(fitted)),
-        line("Fixed effects", describe.effects(fitted)),
-        *(line("Warning", doubt) for doubt in fitted.doubts),
-        *(line("Note", note) for note in describe.remarks(fitted)),
+        line("Standard errors", result.dependence.label()),
+        line("Fixed effects", describe.effects(result)),
+        *(line("Warning", warning) for warning in result.warnings),
+        *(line("Note", note) for note in result.notes),
     ]
     # Without these classes, Jupyter would read two dollar signs in names as an equation.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -1,8 +1,7 @@
 """Models side by side."""
 
 import os
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..inference.impacts import ROWS
 from ..inputs.options import choice, flag, whole
 from .columns import DEFAULT_STATS, STATS, Column
-from .selection import Labels, choose, require_rows
+from .row_labels import Labels, choose, require_rows
 from .writers import WRITERS, Sheet
 
 _LEVELS = (0.1, 0.05, 0.01)
@@ -27,6 +27,8 @@ _SUFFIXES = {
 }
 _COEFFICIENT = ["estimate", "std_err", "pvalue"]
 _TYPESET = ("html", "latex", "docx")  # these write lambda as a letter
+_ORDER = {"constant": 0, "x": 1, "slx": 1, "yend": 1, "past": 2, "space_time": 2, "lag": 2}
+_ORDER |= {"error": 3, "moving": 4, "variance": 5}
 _MARK = "\u2020"
 
 #: For each panel ("" if there is one) and row, the estimate and its error in each column.
@@ -48,6 +50,7 @@ def etable(
     by: str | None = None,
     horizon: str | int = "short",
     path: str | os.PathLike[str] | None = None,
+    mark_warnings: bool = True,
 ) -> Any:
     """Set fitted models side by side.
 
@@ -74,14 +77,15 @@ def etable(
     stats : list of str, optional
         The rows at the foot, from "model", "y", "matrices", "effects", "se", "n", "r2" and
         "r2_within", which are the default, and "units", "periods", "j", "moran", "ar2", "f"
-        and "root".
+        and "root". The default gains "j" if that test rejects any of the models strongly.
     what : {"coefficients", "impacts"}
         The estimates, or the direct, indirect and total effects.
     by, horizon : optional
-        As for :meth:`Model.impacts`. By default ``by`` is "variable" if a variable enters any
-        of the models through several columns.
+        As for :meth:`Model.impacts`. By default ``by`` is "auto".
     path : str or path, optional
         Also write the table to this file.
+    mark_warnings : bool
+        False leaves out the daggers, for a paper whose text deals with the warnings.
 
     Returns
     -------
@@ -97,13 +101,13 @@ def etable(
     \\begin{tabular}{lcc}
     """
     format = _read_format(format, path)
-    digits, stars = whole("digits", digits, 0), flag("stars", stars)
+    digits, stars = whole("digits", digits, 0, 100), flag("stars", stars)
     is_impacts = choice("what", what, ("coefficients", "impacts")) == "impacts"
     columns, headings = _read_models(models, names)
     tables = coefficients = [column.coefficients() for column in columns]
     notes = []
     if is_impacts:
-        by = by or ("variable" if any(c.is_entangled for c in columns) else "column")
+        by = choice("by", by or "auto", ROWS)
         tables = [column.impacts(by, horizon) for column in columns]
         notes = _impacts_notes(columns, by, horizon)
         if all(table.empty for table in tables):
@@ -114,7 +118,8 @@ def etable(
     # One keep or drop serves both kinds of table, though impacts have no row for rho.
     shown, known = _terms(columns, tables), _terms(columns, coefficients)
     if not is_impacts:
-        shown = {name: shown[name] for name in sorted(shown, key=_section(columns))}
+        roles = {name: c.role(name) for c, table in zip(columns, tables) for name in table.index}
+        shown = {name: shown[name] for name in sorted(shown, key=lambda n: _ORDER[roles[n]])}
     prefixes = [prefix for column in columns for prefix in column.prefixes]
     rows = require_rows([n for n in choose(shown | known, prefixes, keep, drop) if n in shown])
     symbols = {name: symbol for column in columns for name, symbol in column.symbols.items()}
@@ -134,7 +139,8 @@ def etable(
     footer = _footer(columns, stats, is_impacts, digits, label)
     if stats is None or "effects" in stats:
         footer = _hidden_factors(shown, rows, list(zip(columns, tables)), label) + footer
-    marks = [_MARK * column.has_warnings for column in columns]
+    is_marked = flag("mark_warnings", mark_warnings)
+    marks = [_MARK if is_marked and column.has_warnings else "" for column in columns]
     if is_impacts and len(columns) == 1:  # then the three effects stand side by side
         body = {("", name): [body[effect, name][0] for effect in _EFFECTS] for name in rows}
         headings, marks = [effect.title() for effect in _EFFECTS], marks * 3
@@ -152,12 +158,12 @@ def etable(
     notes += [f"{_MARK} The fit has warnings."] * any(marks)
     notes += ["An unstable model has no stars."] * any(column.is_unstable for column in columns)
     heading = ["", *map(str.__add__, headings, marks)]
-    result = WRITERS[format](Sheet(heading, _lines(body, label), footer, " ".join(notes)))
+    written = WRITERS[format](Sheet(heading, _lines(body, label), footer, " ".join(notes)))
     if path is not None and format == "docx":
-        result.save(os.fspath(path))
+        written.save(os.fspath(path))
     elif path is not None:
-        Path(path).write_text(result + "\n", encoding="utf-8")
-    return result
+        Path(path).write_text(written + "\n", encoding="utf-8")
+    return written
 
 
 def _read_format(format: str | None, path: Any) -> str:
@@ -189,7 +195,9 @@ def _terms(columns: list[Column], tables: list[pd.DataFrame]) -> dict[str, str]:
 
 
 def _impacts_notes(columns: list[Column], by: str, horizon: str | int) -> list[str]:
-    notes = ["Effects are average derivatives in each variable."] * (by == "variable")
+    notes = ["Effects are average derivatives in each variable."] if by == "variable" else []
+    if by == "auto" and any(column.entangled for column in columns):
+        notes = ["Effects of a variable with several columns are average derivatives."]
     if any(column.is_dynamic for column in columns):
         is_run = isinstance(horizon, str)
         return [
@@ -221,19 +229,6 @@ def _hidden_factors(
     ]
 
 
-def _section(columns: list[Column]) -> Callable[[str], int]:
-    """Order the rows: the constant, regressors, lags of y, lambda, theta, variances."""
-    outcomes = "|".join(re.escape(str(column.model.name_y)) for column in columns)
-    ranks = {
-        "CONSTANT": -1,
-        f".+_({outcomes})": 1,
-        "lambda(_.+)?": 2,
-        "theta(_.+)?": 3,
-        "sigma2.*": 4,
-    }
-    return lambda name: next((rank for p, rank in ranks.items() if re.fullmatch(p, name)), 0)
-
-
 def _cells(row: pd.Series, digits: int, stars: bool) -> tuple[str, str]:
     estimate, error, pvalue = row
 
@@ -260,7 +255,9 @@ def _footer(
             f"{value:,}" if isinstance(value, int) else f"{value:.{1 if key == 'f' else digits}f}"
         )
 
-    default = ("model", "y", "effects", "se", "n") if is_impacts else DEFAULT_STATS
+    default: Sequence[str] = ("model", "y", "effects", "se", "n") if is_impacts else DEFAULT_STATS
+    if any(column.is_rejected for column in columns):
+        default = (*default, "j")
     keys = (
         default
         if stats is None

@@ -1,4 +1,4 @@
-"""The pieces of a summary, in the look of spreg's report. Nothing is computed here."""
+"""Our own pieces of a summary, in the look of spreg's report. Nothing is computed here."""
 
 import textwrap
 from collections.abc import Iterable, Mapping
@@ -7,10 +7,10 @@ import pandas as pd
 
 from ..errors import listing
 from ..inference.hypotheses import ChiSquareTest
-from ..operators.matrices import Array
 from . import escape
 
 WIDTH = 84
+MOST_INSTRUMENTS = 24
 RULE = "-" * WIDTH + "\n"
 
 
@@ -39,10 +39,12 @@ def paragraph(label: str, text: str) -> str:
 
 
 def instruments(instrumented: list[str], excluded: list[str]) -> str:
+    """Stand in for spreg's lines where it would list too many instruments, or none."""
     if not instrumented:
         return ""
-    shown = sorted(excluded) if len(excluded) <= 24 else excluded
-    text = listing(shown, most=24) + (" (see name_q)" if len(excluded) > 24 else "")
+    text = listing(excluded, most=MOST_INSTRUMENTS)
+    if len(excluded) > MOST_INSTRUMENTS:
+        text += " (see name_q)"
     return paragraph("Instrumented", ", ".join(sorted(instrumented))) + paragraph(
         "Instruments", text or "none beyond the regressors"
     )
@@ -54,9 +56,9 @@ def small_values(names: list[str], estimates: Iterable[float], errors: Iterable[
     return paragraph("More digits", listing(small, most=12)) if small else ""
 
 
-def remarks(doubts: Iterable[str], notes: Iterable[str]) -> str:
+def remarks(warnings: Iterable[str], notes: Iterable[str]) -> str:
     return "".join(
-        [*(paragraph("Warning", text) for text in doubts), *(paragraph("Note", t) for t in notes)]
+        [*(paragraph("Warning", text) for text in warnings), *(paragraph("Note", t) for t in notes)]
     )
 
 
@@ -64,7 +66,11 @@ def tests(title: str, results: Mapping[str, ChiSquareTest]) -> str:
     if not results:
         return ""
     lines = [f"\n{title}", f"{'TEST':<34}DF{'VALUE':>14}{'PROB':>15}"]
-    lines += [f"{name:<32}{t.df:>4}{t.stat:>14.3f}{t.pvalue:>15.4f}" for name, t in results.items()]
+    for name, test in results.items():
+        if test.df:
+            lines.append(f"{name:<32}{test.df:>4}{test.stat:>14.3f}{test.pvalue:>15.4f}")
+        else:
+            lines.append(paragraph(name, f"omitted. {test.note}").rstrip())
     return "\n".join(lines) + "\n"
 
 
@@ -78,10 +84,10 @@ def table(title: str, frame: pd.DataFrame, formats: Mapping[str, str] | None = N
         width = max(12, *(len(cell) + 2 for cell in cells))
         columns.append([cell.rjust(width) for cell in cells])
     labels = [str(frame.index.name or ""), *map(str, frame.index)]
-    return f"\n{title}\n" + "".join(_rows(labels, ["".join(row) for row in zip(*columns)]))
+    return f"\n{title}\n" + "".join(labelled(labels, ["".join(row) for row in zip(*columns)]))
 
 
-def _rows(labels: list[str], rests: list[str]) -> list[str]:
+def labelled(labels: list[str], rests: list[str]) -> list[str]:
     """Put a label before each row. One too long for the page stands on lines above its row."""
     labels, room = (
         [escape.one_line(label) for label in labels],
@@ -94,31 +100,3 @@ def _rows(labels: list[str], rests: list[str]) -> list[str]:
         else f"{textwrap.fill(label, WIDTH)}\n{'':{width}}{rest}\n"
         for label, rest in zip(labels, rests)
     ]
-
-
-def coefficients(frame: pd.DataFrame, letter: str, latex: bool) -> str:
-    """Write the estimates, standard errors, ratios and p-values."""
-    heads = ["Coefficient", "Std.Error", f"{letter}-Statistic", "Prob." if latex else "Probability"]
-    cells = [
-        [f"{v:12.5f}" if not abs(v) >= 1e5 else f"{v:12.4e}" for v in row]
-        for row in frame.to_numpy()
-    ]
-    names = ["Variable", *frame.index]
-    if latex:
-        head, *body = (
-            " & ".join([escape.latex(n), *row]) + " \\\\\n"
-            for n, row in zip(names, [heads, *cells])
-        )
-        inner = f"\\toprule\n{head}\\midrule\n{''.join(body)}\\bottomrule\n"
-        return f"{RULE}\\begin{{tabular}}{{lllll}}\n{inner}\\end{{tabular}}\n{RULE}"
-    width = 16 if max(map(len, names)) <= 20 else 13  # narrower columns leave room for the names
-    head, *body = _rows(names, ["".join(c.rjust(width) for c in row) for row in [heads, *cells]])
-    return RULE + head + RULE + "".join(body) + RULE
-
-
-def covariance(names: list[str], matrix: Array) -> str:
-    rows = [
-        "".join(f" {name:>11}" for name in names),
-        *("".join(f" {v:11.6f}" for v in row) for row in matrix),
-    ]
-    return "\nCOEFFICIENTS VARIANCE MATRIX\n" + "-" * 28 + "\n" + "\n".join(rows) + "\n"

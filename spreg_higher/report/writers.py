@@ -158,8 +158,9 @@ def word(sheet: Sheet) -> Any:
         run.font.size, run.font.name, run.italic = Pt(size), "Times New Roman", is_italic
         # An empty cell's height comes from its paragraph mark.
         mark = f'<w:rPr {nsdecls("w")}><w:sz w:val="{int(2 * size)}"/></w:rPr>'
-        paragraph._p.get_or_add_pPr().append(parse_xml(mark))
+        run.element.getparent().get_or_add_pPr().append(parse_xml(mark))
 
+    elements = iter(document.element.xpath("//w:tc"))  # the cells, which need raw XML for rules
     ruled = {0, len(blocks[1]), len(rows) - 1}
     for i, (cells, row) in enumerate(zip(rows, table.rows)):
         is_panel = 0 < i <= len(sheet.body) and len(sheet.body[i - 1]) == 1
@@ -175,8 +176,9 @@ def word(sheet: Sheet) -> Any:
             )
             edges = ["top"] * (i == 0) + ["bottom"] * (i in ruled)
             rules = "".join(f'<w:{edge} w:val="single" w:sz="6"/>' for edge in edges)
+            element = next(elements)
             if rules:
-                cell._tc.get_or_add_tcPr().append(
+                element.get_or_add_tcPr().append(
                     parse_xml(f"<w:tcBorders {nsdecls('w')}>{rules}</w:tcBorders>")
                 )
     write(document.add_paragraph(), escape.one_line(sheet.legend), 8)

@@ -11,7 +11,8 @@ from scipy.special import ndtri
 from ..errors import EstimationError, InputError, holding_warnings, listing, warn
 from ..inputs.options import between, whole
 from ..operators.resources import one_blas_thread
-from ..report.spreg_bridge import coefficient_table, is_spreg
+from ..report.spreg_models import coefficient_table
+from ..spreg_bridge import is_spreg
 from .draws import Draw
 
 _BATCH = 25  # draws a task

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...errors import InputError
+from ...notices import Notice, warning
 
 Term = tuple[str, ...]  # the text of each factor; ("1",) is the intercept
 
@@ -16,7 +17,7 @@ _SHAPE = "Expected a formula like 'y ~ x1 + x2 + [endog ~ instr] | area'"
 class Parsed:
     terms: dict[str, list[Term]]  # by role: "y", "x", "yend", "q" and "absorb"
     kinds: dict[str, str]  # for each factor: "lookup", "python" or "literal"
-    doubts: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     nested: tuple[tuple[Term, Term], ...] = ()  # each a / b of two single terms
 
 
@@ -81,7 +82,7 @@ class _Reader:
         self._formula, self._columns, self._variables = formula, columns, variables
         self._kinds: dict[str, str] = {}
         self._used: set[str] = set()
-        self._doubts: list[str] = []
+        self._notices: list[Notice] = []
         self._nested: list[tuple[Term, Term]] = []
 
     def _evaluate(self, node: Any) -> list[Any]:
@@ -138,10 +139,11 @@ class _Reader:
             # "." leaves out y and the keys by itself, so taking those away does no harm.
             known = {*self._used, *self._columns} if has_dot else set()
             for term in (term for term in absent if str(term).strip("`") not in known):
-                self._doubts += [
+                text = (
                     f"'- {term}' removes a term that the formula does not have, so it does "
                     f"nothing. For a difference, write I(a - {term})."
-                ]
+                )
+                self._notices.append(warning("formula-term", text))
         elif symbol == "/":
             if any(f.eval_method.value == "literal" for term in right for f in term.factors):
                 raise InputError(
@@ -212,7 +214,7 @@ class _Reader:
                 f"{':'.join(term)!r} is both exogenous and endogenous. Write it only once, on the "
                 "left inside the brackets if it is endogenous."
             )
-        return Parsed(terms, self._kinds, tuple(self._doubts), tuple(self._nested))
+        return Parsed(terms, self._kinds, tuple(self._notices), tuple(self._nested))
 
 
 def _position(node: Any) -> int:

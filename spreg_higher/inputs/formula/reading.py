@@ -1,5 +1,6 @@
 """Evaluating a formula on the data that a model is fitted to."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, listing
+from ...notices import Notice, warning
 from ...operators.matrices import Array
-from ..frames import blank_row_hint, factor_doubts, is_text, spelling_doubts, stray_cells
-from ..gaps import IMPUTE_HINT, empty_period_hint, impute_refusal
+from ...operators.resources import require_memory
+from ..frames import blank_row_hint, check_factor, check_spelling, is_text, stray_cells
 from ..rows.labels import counts, locate, match
-from ..tables import missing_error
+from ..variables import IMPUTE_HINT, empty_period_hint, impute_refusal, missing_error
 from .code import Code, Marked, Rewriter, freeze_summaries, functions, unknown_name
 from .parse import Parsed, parse
 from .recipe import Piece, Recipe, add_lags, categories, complete_rows, kind_of, take
 from .scope import callers_value, capture
+
+MOST_COLUMNS = 5000  # from one term; time grows with their square, and then with their cube
 
 
 @dataclass(frozen=True)
@@ -28,18 +32,17 @@ class Setting:
     is_panel: bool = False
     keys: tuple[pd.Index, pd.Index] | None = None  # each row's unit and period
     reserved: Collection[str] = ()  # columns that "." leaves out
-    has_lag: bool = False
+    could_impute: bool = False
 
 
 @dataclass(frozen=True)
 class Evaluated:
-    frame: pd.DataFrame  # the user's
     tables: dict[str, pd.DataFrame]  # y, x, and any yend and q; NaN in the rows left out
     absorb: dict[str, pd.Series]
     has_constant: bool
     recipe: Recipe
     unlagged: Array | None  # rows that lag() leaves empty
-    doubts: tuple[str, ...]
+    notices: tuple[Notice, ...]
 
 
 def read_formula(formula: str, data: pd.DataFrame, setting: Setting) -> Evaluated:
@@ -54,7 +57,10 @@ class _Reading:
         self._labels = {str(label): label for label in data.columns}
         self._variables: dict[str, pd.Series] = {}
         self._recipe = Recipe({})
-        self._doubts: list[str] = []
+        self._notices: list[Notice] = []
+
+    def _warn(self, text: str) -> None:
+        self._notices.append(warning("formula-term", text))
 
     def _is_variable(self, name: str) -> bool:
         """Find a column, or one of the caller's that then joins the frame and keeps to its rows."""
@@ -104,7 +110,7 @@ class _Reading:
                 and "lag(" in f" {code.text}".replace("_lag(", "")
                 and "lag" not in self._scope
             ):
-                self._doubts.append(
+                self._warn(
                     f"In a cross-section, {expr!r} takes the row above, and is no spatial lag. "
                     "For the neighbours' values, pass slx_lags=1."
                 )
@@ -130,7 +136,7 @@ class _Reading:
             return [] if kind == "literal" else recipe.sources([self._piece(expr, kind)])
 
         parsed = parse(formula, free, variables)
-        recipe.terms, self._doubts = parsed.terms, [*self._doubts, *parsed.doubts]
+        recipe.terms, self._notices = parsed.terms, [*self._notices, *parsed.notices]
         for expr, kind in parsed.kinds.items():
             variables(expr, kind)
         for piece in recipe.pieces_of("absorb"):
@@ -150,8 +156,8 @@ class _Reading:
                 if all(name in frame for name in piece.variables):
                     self._prepare(piece, take(frame, complete_rows(frame, [piece])), names)
             recipe.keys = setting.keys
-            unlagged, doubts = add_lags(recipe, frame, *setting.keys, names)
-            self._doubts += doubts
+            unlagged, notices = add_lags(recipe, frame, *setting.keys, names)
+            self._notices += notices
         recipe.data = frame
         rows = self._usable_rows(frame, unlagged)
 
@@ -172,6 +178,7 @@ class _Reading:
                     for n, v in recipe.effects(found, len(part)).items()
                 }
                 continue
+            _require_few_columns(recipe, role, len(part))
             table = recipe.build(role, found, len(part))
             if setting.missing != "drop" and (lacking := table.isna().to_numpy()).any():
                 shown = dict.fromkeys(recipe.term_of[n] for n in table.columns[lacking.any(axis=0)])
@@ -184,9 +191,10 @@ class _Reading:
             tables[role] = self._spread(table, own)
         if tables["y"].shape[1] != 1:
             raise _not_one_column(recipe.terms["y"][0][0])
-        self._doubts += _term_doubts(recipe, parsed)
+        for text in _odd_terms(recipe, parsed):
+            self._warn(text)
         has_constant = ("1",) in recipe.terms["x"]
-        return Evaluated(data, tables, absorb, has_constant, recipe, unlagged, tuple(self._doubts))
+        return Evaluated(tables, absorb, has_constant, recipe, unlagged, tuple(self._notices))
 
     def _spread(self, values: Any, rows: Array) -> Any:
         if len(rows) < len(self._data):
@@ -205,7 +213,7 @@ class _Reading:
         if setting.missing != "drop" and gaps.any(axis=None):
             found = {name: count for name, count in gaps.sum().items() if count}
             hint = impute_refusal(setting.missing)
-            if set(found) <= set(recipe.sources(recipe.pieces_of("y"))) and setting.has_lag:
+            if set(found) <= set(recipe.sources(recipe.pieces_of("y"))) and setting.could_impute:
                 hint = IMPUTE_HINT
             if setting.keys is not None:
                 time = setting.keys[1] if unlagged is None else setting.keys[1][~unlagged]
@@ -278,7 +286,7 @@ class _Reading:
         if piece.levels is not None:
             return
         if marked is None and is_text(column):
-            self._doubts += factor_doubts(column, piece.expr)
+            self._notices += check_factor(column, piece.expr)
         seen = pd.Categorical(labels).remove_unused_categories().categories
         if marked is not None and marked.levels is not None:
             given = pd.Index(list(marked.levels))
@@ -288,36 +296,55 @@ class _Reading:
                 )
             seen = given[locate(given, seen) >= 0]
         if len(seen) < 2 and ("1",) in self._recipe.terms[role]:
-            self._doubts.append(f"{piece.expr!r} has a single level, so it adds no column.")
+            self._warn(f"{piece.expr!r} has a single level, so it adds no column.")
         if len(seen) > 50 and 2 * len(seen) > length:
             raise InputError(
                 f"{piece.expr!r} has {len(seen):,} levels in {length:,} rows, so it is a name or a "
                 "measurement and no category. Leave it out, or absorb it after '|'."
             )
+        if len(seen) > MOST_COLUMNS:
+            raise InputError(
+                f"{piece.expr!r} has {len(seen):,} levels, and a term may make at most "
+                f"{MOST_COLUMNS:,} columns. Absorb it, by writing it after '|'."
+            )
         piece.levels = seen
-        self._doubts += spelling_doubts(seen, repr(piece.expr))
+        self._notices += check_spelling(seen, repr(piece.expr))
 
 
-def _term_doubts(recipe: Recipe, parsed: Parsed) -> list[str]:
+def _require_few_columns(recipe: Recipe, role: str, rows: int) -> None:
+    """Refuse products of factors whose dummies would be too many, before any is made."""
+    remedy, total = "Absorb the factors, by writing them after '|'.", 0
+    for term in recipe.terms[role]:
+        levels = [recipe.pieces[text].levels for text in term if text in recipe.pieces]
+        total += (count := math.prod(len(own) for own in levels if own is not None))
+        if count > MOST_COLUMNS:
+            raise InputError(
+                f"{':'.join(term)!r} would make {count:,} columns, and a term may make at most "
+                f"{MOST_COLUMNS:,}. {remedy}"
+            )
+    require_memory(24.0 * rows * total, f"The formula's {total:,} columns", remedy)
+
+
+def _odd_terms(recipe: Recipe, parsed: Parsed) -> list[str]:
     """Find terms that are valid, but seldom what was meant."""
-    doubts = []
+    texts = []
     for outer, inner in parsed.nested:
         pieces = [recipe.pieces[text] for text in outer if text in recipe.pieces]
         is_flag = any(recipe.kinds.get(piece.expr) == "bool" for piece in pieces)
         if not is_flag and all(piece.levels is None for piece in pieces):
             a, b = ":".join(outer), ":".join(inner)
-            doubts.append(
+            texts.append(
                 f"In a formula {a}/{b} is no ratio: it stands for {a} + {a}:{b}. Write that if you "
                 f"mean it, or I({a} / {b}) for the ratio."
             )
     outcome = [name for piece in recipe.pieces_of("y") for name in piece.variables]
     for piece in recipe.pieces_of("x") if len(outcome) == 1 else ():
         if outcome[0] in piece.variables:
-            doubts.append(
+            texts.append(
                 f"{piece.expr!r} is made from {outcome[0]!r}, as the left side is, so it is not "
                 "exogenous. Leave it out. The classes with a lag of y add that lag themselves."
             )
-    return doubts
+    return texts
 
 
 def _is_categorical(value: Any) -> bool:

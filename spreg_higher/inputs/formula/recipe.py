@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, listing, warn
+from ...notices import Notice
 from ...operators.matrices import Array
 from ..frames import is_numbers, is_text, require_numbers
 from ..rows.labels import locate
@@ -331,10 +332,10 @@ class Recipe:
 
 def add_lags(
     recipe: Recipe, frame: pd.DataFrame, unit: pd.Index, time: pd.Index, names: Mapping[str, Any]
-) -> tuple[Array, list[str]]:
-    """Add each lag to the frame. Return the rows with no earlier row to draw on, and doubts."""
+) -> tuple[Array, list[Notice]]:
+    """Add each lag to the frame. Return the rows with no earlier row to draw on, and notices."""
     grid, _, calendar = cell_grid(unit, time)
-    doubts = calendar.require_order("lag()")
+    notices = calendar.require_order("lag()")
     unlagged: dict[str, Array] = {}
     for name, (inner, steps) in recipe.lags.items():
         if any(variable not in frame for variable in recipe.pieces[inner].variables):
@@ -348,7 +349,7 @@ def add_lags(
     used = {n for piece in recipe.pieces_of(*recipe.terms) for n in piece.required}
     return np.any(
         [np.zeros(len(frame), bool), *(m for n, m in unlagged.items() if n in used)], axis=0
-    ), doubts
+    ), notices
 
 
 def take(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, listing
+from ...notices import Notice, note, warning
 from ...operators.matrices import Array
 from ..frames import as_pandas, blank_row_hint
 from ..weights import Atlas
 from .labels import canonical, counts, differences, is_identity, locate, match, require_unique
+from .order_checks import Clues, signs_of_wrong_order, signs_of_wrong_stacking
 from .periods import Calendar, looks_like_time, read_periods
-from .suspicion import Clues, order_doubts, stacking_doubts
 
 _SIDES = ("the data", "the weights")
 _ONE_PERIOD = Calendar(pd.RangeIndex(1), np.zeros(1, int))
@@ -39,11 +40,16 @@ class Layout:
     calendar: Calendar
     index: pd.Index  # a label for each row of the data
     by_id: bool
-    doubts: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
     @property
-    def reason(self) -> str:
-        return f"Rows were matched to the weights by {'id' if self.by_id else 'position'}."
+    def reason(self) -> Notice:
+        rule = "id" if self.by_id else "position"
+        return note("row-rule", f"Rows were matched to the weights by {rule}.")
+
+
+def _of_order(signs: list[str]) -> tuple[Notice, ...]:
+    return tuple(warning("row-order", text) for text in signs)
 
 
 def cross_section(rows: Rows, atlas: Atlas, ids: Any = None) -> Layout:
@@ -71,15 +77,17 @@ def cross_section(rows: Rows, atlas: Atlas, ids: Any = None) -> Layout:
     if index is None:
         index = labels if labels is not None else atlas.labels
     grid = (np.arange(rows.length) if order is None else order)[:, None]
-    units = index if order is None else _labels_for(index, order, atlas)
-    doubts = []
+    units = index if order is None else labels_for(index, order, atlas)
+    signs = []
     if align == "auto" and (order is None or counts(atlas.ids)) and rows.length == atlas.size:
         unmatched = rows.index if order is None else None
-        doubts = order_doubts(grid, unmatched, unmatched, atlas.ids, atlas.matrices, rows.clues)
-    return Layout(grid, units, _ONE_PERIOD, index, order is not None, tuple(doubts))
+        signs = signs_of_wrong_order(
+            grid, unmatched, unmatched, atlas.ids, atlas.matrices, rows.clues
+        )
+    return Layout(grid, units, _ONE_PERIOD, index, order is not None, _of_order(signs))
 
 
-def _labels_for(labels: pd.Index, order: Array, atlas: Atlas) -> pd.Index:
+def labels_for(labels: pd.Index, order: Array, atlas: Atlas) -> pd.Index:
     """Return the data's label for each of the weights' units, or its id if it has no row."""
     if order.min() >= 0:
         return labels if is_identity(order) else labels[order]
@@ -197,11 +205,11 @@ def long(rows: Rows, keys: tuple[pd.Index, pd.Index] | None, atlas: Atlas) -> La
                 "absent. Pass unit= and time=."
             )
         if (layout.grid // atlas.size != np.arange(len(layout.calendar))).any():
-            doubt = (
+            text = (
                 "The index names the units but not the periods, so each unit's rows were taken "
                 "to be in time order. If they may not be, pass unit= and time=."
             )
-            return replace(layout, doubts=(*layout.doubts, doubt))
+            return replace(layout, notices=layout.notices + _of_order([text]))
         return layout
     if length % atlas.size:
         raise InputError(
@@ -217,7 +225,9 @@ def long(rows: Rows, keys: tuple[pd.Index, pd.Index] | None, atlas: Atlas) -> La
         Calendar(pd.RangeIndex(len(periods)), periods),
         pd.RangeIndex(length) if index is None else index,
         False,
-        tuple(stacking_doubts(atlas.size, index, rows.clues)) if align == "auto" else (),
+        _of_order(signs_of_wrong_stacking(atlas.size, index, rows.clues))
+        if align == "auto"
+        else (),
     )
 
 
@@ -284,7 +294,7 @@ def cell_grid(unit: pd.Index, time: pd.Index) -> tuple[Array, pd.Index, Calendar
 
 def _labelled(unit: pd.Index, time: pd.Index, rows: Rows, atlas: Atlas) -> Layout:
     grid, units, calendar = cell_grid(unit, time)
-    align, ids, doubts = rows.align, atlas.ids, []
+    align, ids, signs = rows.align, atlas.ids, []
     index = pd.MultiIndex.from_arrays([unit, time]) if rows.index is None else rows.index
     if len(units) != atlas.size:
         places = _subset(
@@ -292,7 +302,7 @@ def _labelled(unit: pd.Index, time: pd.Index, rows: Rows, atlas: Atlas) -> Layou
         )
         _require_one_order(places, atlas, align)
         grid = np.where(places[:, None] < 0, -1, grid[places])
-        return Layout(grid, _labels_for(units, places, atlas), calendar, index, True)
+        return Layout(grid, labels_for(units, places, atlas), calendar, index, True)
 
     # The order in which the data list their units, if every period agrees on one.
     complete = grid[:, (grid >= 0).all(axis=0)]
@@ -304,7 +314,7 @@ def _labelled(unit: pd.Index, time: pd.Index, rows: Rows, atlas: Atlas) -> Layou
     if align != "position" and counts(units) and counts(ids):
         order = locate(atlas.labels, units)
         if align == "auto" and has_order and complete.size and (order != listed).any():
-            doubts.append(
+            signs.append(
                 f"The units are labelled 0..{atlas.size - 1} but listed in another order than the "
                 'weights. They were matched by label; pass align="ids" to confirm that, or '
                 'align="position" if the weights were built from the rows as they stand.'
@@ -320,11 +330,11 @@ def _labelled(unit: pd.Index, time: pd.Index, rows: Rows, atlas: Atlas) -> Layou
         )
     by_id, order = order is not None, listed if order is None else order
     if not by_id and align == "auto":
-        doubts += order_doubts(
+        signs += signs_of_wrong_order(
             grid[order], units[order], rows.index, ids, atlas.matrices, rows.clues
         )
     _require_one_order(np.argsort(listed)[order] if has_order else None, atlas, align)
-    return Layout(grid[order], units[order], calendar, index, by_id, tuple(doubts))
+    return Layout(grid[order], units[order], calendar, index, by_id, _of_order(signs))
 
 
 def require_balance(layout: Layout, may_be_unbalanced: bool) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, listing
+from ...notices import Notice, warning
 from ...operators.matrices import Array
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -38,8 +39,8 @@ class Calendar:
     def subset(self, kept: Array) -> "Calendar":
         return Calendar(self.periods[kept], self.steps[kept], self.is_ordered, self.is_even)
 
-    def require_order(self, use: str) -> list[str]:
-        """Refuse periods whose order is unknown, and return any doubt about their spacing."""
+    def require_order(self, use: str) -> list[Notice]:
+        """Refuse periods whose order is unknown, and return any warning about their spacing."""
         if not self.is_ordered:
             raise InputError(
                 f"{use} needs the order of the periods, which their labels leave open: "
@@ -51,10 +52,11 @@ class Calendar:
             return []
         pairs = listing(f"{self.periods[t]} to {self.periods[t + 1]}" for t in gaps)
         treatment = f"No lag bridges {pairs}" if len(gaps) else "Each counts as one step"
-        return [
+        text = (
             f"The periods are unevenly spaced ({listing(self.periods)}). {treatment}. If they "
             "are consecutive waves, number them 1, 2, 3 and so on."
-        ]
+        )
+        return [warning("uneven-periods", text)]
 
 
 def read_periods(time: pd.Index) -> tuple[Array, Calendar]:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, listing, warn
+from ...operators.groups import Grouping, Panel
 from ...operators.matrices import Array
 from .labels import counts, is_identity, locate, match
+from .order_checks import id_columns
 from .periods import Calendar
-from .suspicion import id_columns
 
 
 class OtherRowsError(InputError):
@@ -54,6 +55,11 @@ class Roster:
     def listed(self) -> Array:
         """The units in the order in which the user's rows first name them."""
         return np.argsort(np.where(self.grid < 0, len(self.index), self.grid).min(axis=1))
+
+    def panel(self, is_stacked: bool) -> Panel:
+        """Return the rows as a panel, for weights with a row for each of them or for each unit."""
+        units, periods = map(Grouping, self.cells)
+        return Panel(units, periods, self.calendar.steps, 1 if is_stacked else len(self.periods))
 
     def to_rows(self, values: Array) -> Array:
         """Put values in the user's row order."""

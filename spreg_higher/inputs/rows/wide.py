@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ...errors import InputError, listing
-from ..tables import Table, default_names
+from ..variables import Table, default_names
 from .labels import canonical
 
 

@@ -1,0 +1,100 @@
+"""The table of a model's parameters. Names, tests, impacts, plots and tables select from it."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, listing
+from ..estimators.records import Solution
+from ..inputs import naming
+from ..inputs.assembly import Assembly
+from ..inputs.design import Design
+from ..operators.matrices import Array
+
+#: Each spatial process, with the letter of its coefficients.
+PROCESSES = {"lag": "rho", "error": "lambda", "moving": "theta"}
+#: The lags of y, in time and in space.
+LAGS_OF_Y = ("past", "space_time", "lag")
+ENDOGENOUS = ("yend", *LAGS_OF_Y)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Its role is "constant", "x", "slx", one of ``ENDOGENOUS`` or ``PROCESSES``, or "variance"."""
+
+    name: str
+    role: str
+    term: str  # the formula's term, after the matrix that lags it
+    matrix: int | None = None  # its place among the matrices of its role
+    regime: Any = None  # None where all rows share it
+    variable: str | None = None  # the column of the data that it multiplies, perhaps lagged
+    word: tuple[int, ...] = ()  # the assembly's matrices that lag that column
+
+
+class Parameters:
+    """The parameters, in the order of the estimates."""
+
+    def __init__(self, rows: list[Parameter]) -> None:
+        self._rows = rows
+        self.names = [row.name for row in rows]
+        self.terms = [row.term for row in rows]
+        if repeated := [repr(name) for name, count in Counter(self.names).items() if count > 1]:
+            raise InputError(f"Two parameters would be named {listing(repeated)}. Rename a column.")
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, place: int) -> Parameter:
+        return self._rows[place]
+
+    def find(self, name: str) -> Parameter | None:
+        return next((row for row in self._rows if row.name == name), None)
+
+    def places(self, *roles: str) -> Array:
+        return np.array([i for i, row in enumerate(self._rows) if row.role in roles], int)
+
+    def names_of(self, *roles: str) -> list[str]:
+        return [row.name for row in self._rows if row.role in roles]
+
+    def count(self, *roles: str) -> int:
+        return sum(row.role in roles for row in self._rows)
+
+
+def list_parameters(assembly: Assembly, design: Design, solution: Solution) -> Parameters:
+    rows = list(_exogenous(assembly, design))
+    for name, role, matrix in assembly.endogenous():
+        term = assembly.sample.terms.get(name) or naming.term_of(name)
+        rows.append(Parameter(name, role, term, matrix, variable=name if role == "yend" else None))
+    for role in ("error", "moving"):
+        names = assembly.weights(role).parameters(PROCESSES[role])
+        rows += [Parameter(name, role, naming.term_of(name), i) for i, name in enumerate(names)]
+    if len(solution.covariance) > len(rows):  # the variances were estimated as parameters
+        renamed = {"sigma2_mu": "sigma2_1"} if assembly.description.reports_sigma2_1 else {}
+        names = [renamed.get(name, name) for name in solution.variances]
+        rows += [Parameter(name, "variance", name) for name in names]
+    return Parameters(rows)
+
+
+def _exogenous(assembly: Assembly, design: Design) -> Iterator[Parameter]:
+    sample = assembly.sample
+    for name, (word, column) in zip(design.name_x, design.terms):
+        if not column:
+            yield Parameter(name, "constant", name)
+            continue
+        variable = sample.names["x"][column - 1]
+        term = naming.term_of(name)
+        if variable in sample.terms:
+            term = name.removesuffix(variable) + sample.terms[variable]
+        if word:
+            matrix = assembly.slx.index(word[0])
+            yield Parameter(name, "slx", term, matrix, variable=variable, word=word)
+        elif not assembly.spec.constant and np.ptp(sample.values["x"][:, column - 1]) == 0:
+            yield Parameter(name, "constant", term)
+        else:
+            yield Parameter(name, "x", term, variable=variable)

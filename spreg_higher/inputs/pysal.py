@@ -1,0 +1,99 @@
+"""libpysal's weights as matrices, without importing it.
+
+Two of its private names are worth their speed. Both are read only here, and each has a fallback.
+"""
+
+import sys
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..errors import InputError
+from ..operators.matrices import Array, Matrix, spaced_rows
+
+
+def is_a(item: Any, module: str, name: str) -> bool:
+    """Test for a class of libpysal, which need not be imported unless the user has."""
+    return isinstance(item, getattr(sys.modules.get(f"libpysal.{module}"), name, ()))
+
+
+def links_of(graph: Any) -> pd.Series:
+    """Return a Graph's table of links. The public one is a copy, which the Graph would keep."""
+    links = getattr(graph, "_adjacency", None)
+    is_table = isinstance(links, pd.Series) and links.index.nlevels == 2
+    return links if is_table else graph.adjacency
+
+
+def _cached_matrix(w: Any) -> Matrix | None:
+    """Return the matrix that a W has already built. Asking it for one would take a slow loop."""
+    cached = getattr(w, "_cache", {}).get("sparse")
+    return cached if sparse.issparse(cached) else None
+
+
+def as_index(ids: Any) -> pd.Index:
+    if isinstance(ids, list) and ids and isinstance(ids[0], int | np.integer):
+        numbers = np.asarray(ids)  # several times as fast as pandas' own look at each item
+        ids = numbers if numbers.dtype.kind == "i" else ids
+    return pd.Index(ids, tupleize_cols=False)
+
+
+def from_graph(graph: Any) -> tuple[Matrix, pd.Index]:
+    # From the table's own codes: Graph.sparse has not always followed Graph.unique_ids.
+    adjacency = links_of(graph)
+    levels, codes = adjacency.index.levels, adjacency.index.codes
+    # Each unit's links are usually together, and then they are already the rows of a matrix.
+    starts = np.flatnonzero(np.r_[True, codes[0][1:] != codes[0][:-1], True])
+    runs = codes[0][starts[:-1]] if len(codes[0]) else codes[0]
+    is_grouped = len(runs) and ((runs[1:] > runs[:-1]).all() or np.bincount(runs).max() == 1)
+    ids = levels[0][runs if is_grouped else pd.unique(runs)].rename(None)
+
+    def places(level: int) -> Array:
+        if ids.equals(levels[level]):
+            return codes[level].astype(np.int32)
+        return ids.get_indexer(levels[level]).astype(np.int32).take(codes[level])
+
+    weights, columns, shape = adjacency.to_numpy(dtype=float), places(1), (len(ids),) * 2
+    if (columns < 0).any():
+        raise InputError("A Graph has neighbours that are not among its units; rebuild it.")
+    if is_grouped and len(columns) < 2**31:
+        return sparse.csr_array((weights, columns, starts.astype(np.int32)), shape=shape), ids
+    return sparse.csr_array((weights, (places(0), columns)), shape=shape), ids
+
+
+def from_w(w: Any, ids: pd.Index, title: str) -> Matrix:
+    def refuse(cause: str) -> InputError:
+        return InputError(
+            f"{title} has {cause}, as after an edit by hand. Rebuild it with "
+            "libpysal.weights.W(w.neighbors), and set its transform again."
+        )
+
+    def build(units: list[Any]) -> Matrix:
+        # W.sparse loops over every pair in Python; this is about ten times as fast.
+        neighbours, weights = (
+            [table.get(i, ()) for i in units] for table in (w.neighbors, w.weights)
+        )
+        sizes = np.fromiter(map(len, neighbours), int)
+        if (sizes != np.fromiter(map(len, weights), int)).any():
+            raise refuse("lists of neighbours and of weights that differ in length")
+        columns = ids.get_indexer(as_index(list(chain.from_iterable(neighbours))))
+        if (columns < 0).any():
+            raise InputError(f"{title} has neighbours that are not among its units; remove them.")
+        entries = (
+            np.fromiter(chain.from_iterable(weights), float),
+            columns,
+            np.r_[0, sizes.cumsum()],
+        )
+        return sparse.csr_array(entries, shape=(len(units), len(ids)))
+
+    if len(w.neighbors) != len(ids):
+        raise refuse("other units in its neighbours than in its ids")
+    cached = _cached_matrix(w)
+    if cached is not None and len(ids) > 5000 and cached.nnz == sum(map(len, w.neighbors.values())):
+        # An edit leaves the cached matrix stale, so it must agree with a sample of the rows.
+        rows = spaced_rows(len(ids))
+        if not (build([w.id_order[i] for i in rows]) != sparse.csr_array(cached)[rows]).nnz:
+            return cached
+    return build(w.id_order)

@@ -1,0 +1,80 @@
+"""The first step: a call's variables, which come from its arguments or from its formula."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError
+from ..notices import Notice
+from ..operators.matrices import Array
+from ..operators.resources import reporting_memory
+from .arguments import Arguments, Formula
+from .formula.reading import Setting, read_formula
+from .formula.recipe import Recipe
+from .frames import as_pandas
+from .labelling import split_factors
+from .options import Options
+from .rows.layout import panel_keys
+from .weights import holds_matrices, read_weights
+
+
+@dataclass(frozen=True)
+class Source:
+    """From here on, nothing depends on whether there was a formula."""
+
+    variables: dict[str, Any]  # those of "y", "x", "yend" and "q" that there are, still unread
+    absorb: Any
+    constant: bool
+    frame: Any  # the user's frame, whose other columns may hold ids
+    could_impute: bool = False  # whether a missing y is worth a word about imputing it
+    recipe: Recipe | None = None
+    unlagged: Array | None = None  # rows that a formula's lag() leaves empty
+    notices: tuple[Notice, ...] = ()
+
+
+def read_source(arguments: Arguments, options: Options, has_lag: bool = False) -> Source:
+    could_impute = has_lag and arguments.panel is None
+    if isinstance(arguments.y, Formula):
+        return _from_formula(arguments.y, arguments, options, could_impute)
+    if arguments.y is None:
+        raise InputError("y is required.")
+    given = {role: as_pandas(getattr(arguments, role)) for role in ("y", "x", "yend", "q")}
+    variables = {role: values for role, values in given.items() if values is not None}
+    return Source(variables, arguments.absorb, options.constant, given["x"], could_impute)
+
+
+def _from_formula(
+    formula: Formula, arguments: Arguments, options: Options, could_impute: bool
+) -> Source:
+    is_panel, keys = arguments.panel is not None, _keys(formula, arguments)
+    setting = Setting(
+        formula.scope, options.missing, is_panel, keys, formula.reserved, could_impute
+    )
+    remedy = "Absorb factors of many levels, by writing them after '|'."
+    with reporting_memory("The formula", remedy):
+        found = read_formula(formula.text, formula.data, setting)
+    absorb = arguments.absorb
+    if found.absorb:
+        absorb = split_factors(absorb, "absorb") | found.absorb
+    return Source(
+        variables=dict(found.tables),
+        absorb=absorb,
+        constant=found.has_constant if formula.constant is None else options.constant,
+        frame=formula.data,
+        could_impute=could_impute,
+        recipe=found.recipe,
+        unlagged=found.unlagged,
+        notices=found.notices,
+    )
+
+
+def _keys(formula: Formula, arguments: Arguments) -> tuple[pd.Index, pd.Index] | None:
+    """Return each row's unit and period, which lag() needs."""
+    panel, index, atlas = arguments.panel, formula.data.index, None
+    if panel is None:
+        return None
+    weights = {name: w for name, w in arguments.weights.items() if holds_matrices(w)}
+    if weights and panel.unit is None and index.nlevels == 2 and "lag" in str(formula.text):
+        atlas = read_weights(weights, "position")  # it shows which level holds the units
+    return panel_keys(index, len(index), panel.unit, panel.time, atlas)
