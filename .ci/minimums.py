@@ -6,4 +6,4 @@ from pathlib import Path
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
 for requirement in project["dependencies"] + extras["fast"] + extras["plot"] + extras["word"]:
-    print(requirement.replace(">=", "=="))
+    print(requirement.split(",")[0].replace(">=", "=="))
