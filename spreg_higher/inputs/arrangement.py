@@ -5,15 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..notices import Notice
+from ..notices import Notice, warning
 from ..operators.matrices import Array
 from ..operators.ordering import locality_order, select
 from . import islands, stacking
 from .gaps import Gaps
 from .placement import Placement
 from .rows.roster import Roster
-from .weight_checks import check_kernel, check_weights
-from .weights import Atlas, Weights, each_matrix, map_matrices, subset
+from .weight_checks import (
+    are_distances,
+    check_kernel,
+    check_weights,
+    distance_warning,
+    without_own_weight,
+)
+from .weights import Atlas, Weights, each_matrix, map_matrices, members, subset
 
 
 @dataclass(frozen=True)
@@ -74,13 +80,24 @@ def _roster(
     )
 
 
-def weights_on_rows(arrangement: Arrangement) -> RowWeights:
-    """Check the weights, after giving them a row for each of a panel's rows where they need it."""
+def weights_on_rows(arrangement: Arrangement, lags_x: str = "") -> RowWeights:
+    """Check the weights, after giving them a row for each of a panel's rows where they need it.
+
+    ``lags_x`` names an argument whose matrices lag x and nothing else.
+    """
     roster, given = arrangement.roster, dict(arrangement.weights)
     kernel = {"gwk": given.pop("gwk")} if "gwk" in given else {}
     if kernel:
         check_kernel(kernel["gwk"])
     notices = stacking.check_period_keys(given, roster.periods)
+    if lags_x in given:
+        given[lags_x], notes = without_own_weight(given[lags_x], lags_x)
+        notices += notes
+    notices += [
+        warning("distances", distance_warning(title), title)
+        for _, _, matrix, title in islands.titled(given)
+        if are_distances(members(matrix)[0])
+    ]
     is_stacked = bool(arrangement.changes or roster.grid.min() < 0)
     if is_stacked:
         stacked = stacking.stack(given, roster.grid >= 0, roster.periods)

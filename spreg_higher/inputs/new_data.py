@@ -1,7 +1,7 @@
 """Input that comes after a fit: changed columns, further weights, or new units."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from .sample import Sample, read_sample
 from .source import read_source
 from .stacking import stack
 from .variables import Table, column_name, missing_rows, read_table, share_rows
-from .weight_checks import check_weights
+from .weight_checks import check_weights, without_own_weight
 from .weights import Weights, is_standardised, map_matrices, read_weights, split, subset
 
 
@@ -213,6 +213,8 @@ def read_joint(
     roster, names = sample.roster, [name for name in sample.weights if name != "gwk"]
     arguments = {name: _like_fitted(weights.get(name), name, sample) for name in names}
     atlas = read_weights(arguments, align)
+    hollow = {name: without_own_weight(own, name)[0] for name, own in atlas.arguments.items()}
+    atlas = replace(atlas, arguments=hollow)  # as any kernel among the fitted weights is
     if atlas.size != len(roster.ids) + new.count:
         raise InputError(
             f"The weights must cover the {len(roster.ids):,} fitted units and the {new.count:,} "

@@ -19,7 +19,7 @@ from .rows.layout import Layout, Rows
 from .rows.order_checks import Clues
 from .source import Source
 from .variables import Table, read_table, share_rows
-from .weights import Atlas, holds_matrices, read_weights
+from .weights import Atlas, holds_matrices, read_weights, with_islands
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,10 @@ def _lay_out(
             raise InputError("A panel without weights needs unit= and time=.")
     if atlas is None:
         atlas, rows = _without_weights(rows, keys)
+    if atlas.unnamed:
+        named = options.ids if keys is None else keys[0]
+        own = rows.index if named is None else layouts.per_row(named, "ids", None, rows.length)
+        atlas = with_islands(atlas, own)
     if is_wide:
         return atlas, layouts.wide(rows, wide.periods_of(tables), atlas)
     if panel is None:

@@ -11,8 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..operators.matrices import Array, Matrix, spaced_rows
+
+#: Where a Graph from ``weights.read`` counts the units that its file has but does not name.
+UNNAMED = "unnamed_islands"
+
+
+def unnamed_islands(item: Any) -> int:
+    return getattr(item, UNNAMED, 0) if is_a(item, "graph", "Graph") else 0
 
 
 def is_a(item: Any, module: str, name: str) -> bool:
@@ -40,7 +47,7 @@ def as_index(ids: Any) -> pd.Index:
     return pd.Index(ids, tupleize_cols=False)
 
 
-def from_graph(graph: Any) -> tuple[Matrix, pd.Index]:
+def from_graph(graph: Any, title: str = "A Graph") -> tuple[Matrix, pd.Index]:
     # From the table's own codes: Graph.sparse has not always followed Graph.unique_ids.
     adjacency = links_of(graph)
     levels, codes = adjacency.index.levels, adjacency.index.codes
@@ -57,7 +64,12 @@ def from_graph(graph: Any) -> tuple[Matrix, pd.Index]:
 
     weights, columns, shape = adjacency.to_numpy(dtype=float), places(1), (len(ids),) * 2
     if (columns < 0).any():
-        raise InputError("A Graph has neighbours that are not among its units; rebuild it.")
+        alone = levels[1][np.unique(codes[1][columns < 0])]
+        raise InputError(
+            f"{title} has neighbours with no links of their own: {listing(alone, len(alone))}. "
+            "Its file may list each pair once, or leave out a unit without links. Read the file "
+            "with spreg_higher.weights.read, which allows for both."
+        )
     if is_grouped and len(columns) < 2**31:
         return sparse.csr_array((weights, columns, starts.astype(np.int32)), shape=shape), ids
     return sparse.csr_array((weights, (places(0), columns)), shape=shape), ids

@@ -63,13 +63,14 @@ class Sample:
         return replace(self, values=self.values | {"y": y})
 
 
-def read_sample(source: Source, arguments: Arguments, options: Options) -> Sample:
+def read_sample(source: Source, arguments: Arguments, options: Options, lags_x: str = "") -> Sample:
+    """``lags_x`` names a weights argument whose matrices lag x and nothing else."""
     step("reading the input")
     placement, atlas = place_rows(source, arguments, options)
     gaps = find_gaps(placement, source, options.missing)
     arrangement = arrange(placement, gaps, atlas)
     del atlas  # and with it the matrices in their first order
-    on_rows = weights_on_rows(arrangement)
+    on_rows = weights_on_rows(arrangement, lags_x)
 
     roster, taken = arrangement.roster, arrangement.taken
     values, unseen = _values(placement.tables, taken, gaps.is_imputed)

@@ -39,6 +39,12 @@ class Specification:
         """The argument whose matrices lag x."""
         return self.slx_weights or self.lag or "w"
 
+    @property
+    def lags_x_alone(self) -> str:
+        """That argument, if its matrices have no other part in the model."""
+        is_alone = self.slx_lags and self.slx not in (self.lag, self.error, self.moving)
+        return self.slx if is_alone else ""
+
     def checked(self, weights: Mapping[str, Any], constant: bool) -> "Specification":
         """Check the values that came from the user as they were."""
         flags: dict[str, Any] = {

@@ -1,11 +1,22 @@
 """Refusing matrices that are empty, link a unit to itself, or repeat each other."""
 
+from itertools import permutations
+
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..errors import InputError, listing
 from ..gmm.basis import independent, triangle
-from ..operators.matrices import Array, Matrix, count_nonzero, threaded_product
+from ..notices import Notice, note
+from ..operators.matrices import (
+    Array,
+    Matrix,
+    compact,
+    count_nonzero,
+    spaced_rows,
+    threaded_product,
+)
 from .weights import ByPeriod, Weights
 
 
@@ -42,7 +53,7 @@ def _check_entries(matrix: Matrix, title: str, ids: pd.Index) -> None:
         raise InputError(
             f"{title} has a non-zero diagonal, for units {listing(own, len(own))}. No unit may be "
             "its own neighbour: use Graph.assign_self_weight(0) or "
-            "libpysal.weights.fill_diagonal(w, 0), and standardise again."
+            "libpysal.weights.fill_diagonal(w, 0). Standardise it again if it was standardised."
         )
 
 
@@ -66,6 +77,54 @@ def partners(r: Array, kept: Array, dependent: int) -> Array:
     columns = r[:, earlier] / np.linalg.norm(r[:, earlier], axis=0)
     shares = np.abs(np.linalg.lstsq(columns, r[:, dependent])[0])
     return earlier[shares > 1e-9 * np.linalg.norm(r[:, dependent])]
+
+
+def without_own_weight(weights: Weights, name: str) -> tuple[Weights, list[Notice]]:
+    """Take the diagonal from kernels that only lag x, as spreg does. It would repeat x."""
+    matrices, notices = [], []
+    for matrix, title in zip(weights.matrices, weights.titles(name)):
+        own = np.zeros(1) if isinstance(matrix, ByPeriod) else matrix.diagonal()
+        if own.min() > 0 and np.allclose(own, matrix.max(), rtol=1e-6, atol=0):
+            matrix = compact(matrix - sparse.diags_array(own))
+            text = f"{title} is a kernel, so its diagonal was set to zero for the lags of x."
+            notices.append(note("kernel-diagonal", text, title))
+        matrices.append(matrix)
+    return Weights(tuple(matrices), weights.keys), notices
+
+
+def are_distances(matrix: Matrix) -> bool:
+    """Say whether the weights around some triangles of links behave as their lengths would.
+
+    No side is longer than the other two together, and in a flat triangle it is nearly as long.
+    """
+    units = spaced_rows(matrix.shape[0], 64)
+    some = sparse.csr_array(matrix[units])
+    if not some.nnz or some.data.min() < 0 or some.data.min() == some.data.max():
+        return False
+    sizes = np.diff(some.indptr)[:, None]
+    steps = np.maximum(sizes // 8, 1) * np.array(list(permutations(range(8), 2))).T[:, None]
+    is_pair = (steps < sizes).all(axis=0)
+    first, second = (some.indptr[:-1, None] + steps)[:, is_pair]
+    if len(first) < 60:
+        return False
+    i, j, k = units[np.nonzero(is_pair)[0]], some.indices[first], some.indices[second]
+    across, back = matrix[j, k], matrix[j, i]
+    is_closed = (across > 0) & (back > 0)
+    # The link back gives the ratio of two rows' scales, if they were standardised.
+    third = across * some.data[first] / np.where(is_closed, back, 1)
+    sides = np.sort(np.c_[some.data[first], some.data[second], third][is_closed], axis=1)
+    shares = sides[:, 2] / (sides[:, 0] + sides[:, 1])
+    if len(shares) < 60 or np.mean(shares > 1.01) > 0.02:  # which allows for rounding
+        return False
+    return bool(np.mean(shares > 0.9) > 0.15 and np.mean(shares < 0.95) > 0.15)
+
+
+def distance_warning(title: str) -> str:
+    return (
+        f"The weights in {title} look like distances, as those of a GWT file are, so the farthest "
+        'neighbour counts most. Read the file with weights.read(path, values="binary"), or '
+        'values="inverse".'
+    )
 
 
 def check_kernel(weights: Weights) -> None:

@@ -1,9 +1,8 @@
 """From any weights argument to checked matrices in one order."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,25 @@ import pandas as pd
 from scipy import sparse
 
 from ..errors import InputError
-from ..notices import Notice, warning
+from ..notices import Notice, note, warning
 from ..operators.matrices import (
     Array,
     Matrix,
     compact,
     distinct,
     is_dense,
+    neighbour_counts,
     row_standardise,
     row_sums,
 )
 from ..operators.ordering import select
 from ..operators.resources import thread_map
 from .frames import as_pandas
-from .pysal import as_index, from_graph, from_w, is_a, links_of
+from .pysal import as_index, from_graph, from_w, is_a, links_of, unnamed_islands
 from .rows.evidence import clearly_best, strangers
 from .rows.labels import counts, is_identity, locate, match, require_unique
+from .weight_forms import from_frame, refusal, refuse_matlab
+from .widening import name_islands, union, widen_periods, widened
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class Weights:
 def split(argument: Any) -> tuple[list[Any], tuple[int | str, ...] | None]:
     """Return the items of a weights argument, and their keys."""
     if isinstance(argument, Mapping):
+        refuse_matlab(argument)
         keys = tuple(str(key) for key in argument)
         if len(set(keys)) < len(keys):
             raise InputError(f"The matrices' names must differ as text; got {list(argument)}.")
@@ -103,7 +106,7 @@ def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
     """Return a private copy of one matrix, and its ids if it has any."""
     ids, item = None, as_pandas(item)
     if is_a(item, "graph", "Graph"):
-        matrix, ids = from_graph(item)
+        matrix, ids = from_graph(item, title)
     elif is_a(item, "weights", "W"):
         ids = as_index(item.id_order)
         require_unique(ids, title)
@@ -111,7 +114,7 @@ def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
     elif is_a(item, "weights", "WSP"):
         matrix, ids = item.sparse, None if item.id_order is None else as_index(item.id_order)
     elif isinstance(item, pd.DataFrame):
-        matrix, ids = _from_frame(item, title), item.index
+        matrix, ids = from_frame(item, title), item.index
     elif isinstance(item, ByPeriod):
         raise InputError(
             f"{title} changes between periods, which only GM_Panel_HigherOrder and "
@@ -120,12 +123,7 @@ def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
     elif sparse.issparse(item) or isinstance(item, np.ndarray):
         matrix = item
     else:
-        raise InputError(
-            f"{title} must be a libpysal W, WSP or Graph, a scipy sparse matrix or a numpy array, "
-            f"or a list or dict of those; got {type(item).__name__}."
-            + " Read a file with libpysal.io.open(path).read()."
-            * isinstance(item, str | PathLike)
-        )
+        raise refusal(item, title)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "fiub":
         raise InputError(
             f"{title} must be a square matrix of numbers; got shape {matrix.shape} and dtype "
@@ -148,34 +146,6 @@ def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
     return compact(matrix), ids
 
 
-def _from_frame(frame: pd.DataFrame, title: str) -> Array:
-    require_unique(frame.columns, title)
-    order = locate(frame.index, frame.columns)
-    if (order < 0).any() or frame.shape[0] != frame.shape[1]:
-        remedy = (
-            "If it is a pivoted list of links, use frame.reindex(index=ids, columns=ids).fillna(0) "
-            "with the ids of all the units."
-        )
-        if frame.shape[1] <= 3 and len(frame) > frame.shape[1]:
-            remedy = (
-                "It looks like a list of links. Name its columns focal, neighbor and weight, and "
-                "pass libpysal.graph.Graph.from_adjacency(links.sort_values('focal')). A unit "
-                "without neighbours needs a link to itself of weight zero."
-            )
-        elif frame.shape[0] == frame.shape[1] and (order < 0).all():
-            remedy = "If its columns are in the order of its rows, pass frame.to_numpy()."
-        raise InputError(f"As a frame, {title} needs the same labels on rows and columns. {remedy}")
-    try:
-        matrix = frame.to_numpy(dtype=float, na_value=np.nan)[:, order]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{title} must hold numbers only: {error}") from error
-    if np.isnan(matrix).any():
-        raise InputError(
-            f"{title} has empty cells. If they stand for no link, as after a pivot, use .fillna(0)."
-        )
-    return matrix
-
-
 @dataclass(frozen=True)
 class Atlas:
     """Every weights argument, in the order of the first matrix that has ids."""
@@ -185,6 +155,7 @@ class Atlas:
     size: int
     unlabelled: tuple[str, ...]  # matrices without real ids, beside some that have them
     notices: tuple[Notice, ...] = ()
+    unnamed: int = 0  # further units, without links, that the weights' file counts
 
     @property
     def labels(self) -> pd.Index:
@@ -208,13 +179,13 @@ def each_matrix(arguments: Mapping[str, Weights]) -> Iterator[Matrix]:
 def _replaced(arguments: Mapping[str, Weights], done: Mapping[int, Matrix]) -> dict[str, Weights]:
     changing: dict[int, ByPeriod] = {}
 
-    def replace(item: Any) -> Any:
+    def swap(item: Any) -> Any:
         if not isinstance(item, ByPeriod):
             return done[id(item)]
         changed = ByPeriod(item.periods, tuple(done[id(m)] for m in item.members))
         return changing.setdefault(id(item), changed)
 
-    return {n: Weights(tuple(map(replace, w.matrices)), w.keys) for n, w in arguments.items()}
+    return {n: Weights(tuple(map(swap, w.matrices)), w.keys) for n, w in arguments.items()}
 
 
 def map_matrices(
@@ -226,10 +197,33 @@ def map_matrices(
     return _replaced(arguments, dict(zip(map(id, unique), done)))
 
 
+def with_islands(atlas: Atlas, labels: pd.Index | None) -> Atlas:
+    """Take the ids of the unnamed units from the data, if these have just so many more."""
+    if not atlas.unnamed or atlas.ids is None or labels is None or counts(labels):
+        return atlas
+    ids, whole = atlas.ids, union([atlas.ids, labels.unique()])
+    if len(whole) != atlas.size + atlas.unnamed:
+        return atlas
+    arguments = map_matrices(lambda matrix: widened(matrix, ids, whole), atlas.arguments)
+    return replace(atlas, arguments=arguments, ids=whole, size=len(whole), unnamed=0)
+
+
 def is_standardised(matrix: Matrix) -> bool:
-    # The tolerance admits weights that were stored in single precision or as short decimals.
+    """Say whether the rows sum to one, but for what saving them with few digits has lost."""
     sums = row_sums(matrix)
-    return np.allclose(sums[sums != 0], 1, rtol=0, atol=1e-5) and not matrix.diagonal().any()
+    gaps = np.where(sums == 0, 0, np.abs(sums - 1))
+    if gaps.max(initial=0) > 0.1 or matrix.diagonal().any():
+        return False
+    if gaps.max(initial=0) <= 0.005:  # three significant digits
+        return True
+    entries = matrix if is_dense(matrix) else matrix.data
+    for decimals in range(2, 7):
+        if np.allclose(entries, entries.round(decimals), rtol=1e-6, atol=0):
+            # In a full matrix, small weights may have been rounded to zero.
+            sizes = np.maximum(neighbour_counts(matrix), 1)
+            sizes = np.where(sizes > 0.25 * len(sizes), len(sizes), sizes)
+            return bool((gaps <= (sizes + 0.01) * 0.5 * 10.0**-decimals).all())
+    return False
 
 
 def subset(matrix: Matrix, units: Array) -> Matrix:
@@ -238,32 +232,6 @@ def subset(matrix: Matrix, units: Array) -> Matrix:
     if len(units) == matrix.shape[0]:
         return part
     return compact(row_standardise(part) if is_standardised(matrix) else part)
-
-
-def _widen(read: dict[int, Any], changing: ByPeriod) -> None:
-    """Give each period's matrix the units of all periods."""
-    found = (read[id(member)][1] for member in changing.members)
-    labels = [own for own in found if own is not None]
-    # Row numbers say nothing of which units are which.
-    if len(labels) < len(changing.members) or all(map(counts, labels)):
-        return
-    real = next(own for own in labels if not counts(own))
-    if any(counts(own) and np.mean(locate(own, real) >= 0) < 0.5 for own in labels):
-        return
-    whole = labels[0]
-    for own in labels[1:]:
-        whole = whole.append(own[locate(own, whole) < 0])
-    if all(len(own) == len(whole) for own in labels):
-        return
-    for member in changing.members:
-        matrix, ids, title = read[id(member)]
-        places, entries = locate(ids, whole), sparse.coo_array(matrix)
-        cells = (places[entries.row], places[entries.col])
-        read[id(member)] = (
-            compact(sparse.csr_array((entries.data, cells), (len(whole),) * 2)),
-            whole,
-            title,
-        )
 
 
 def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
@@ -289,11 +257,13 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
     )
     for item in distinct(m for weights in layout.values() for m in weights.matrices):
         if isinstance(item, ByPeriod):
-            _widen(read, item)
+            widen_periods(read, [id(member) for member in item.members])
+    unnamed = {key: count for key, (item, _) in items.items() if (count := unnamed_islands(item))}
+    still_unnamed = name_islands(read, unnamed)
 
     first, _, first_title = next(iter(read.values()))
     leaders: dict[bool, tuple[pd.Index, str, Matrix]] = {}  # the first of each kind of ids
-    matrices, kinds = {}, {}
+    matrices, kinds, notes = {}, {}, []
     for key, (matrix, ids, title) in read.items():
         if matrix.shape != first.shape:
             raise InputError(
@@ -319,6 +289,9 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
                         "links agree by position and not by label. Build both with the same "
                         'use_index, or pass align="position".'
                     )
+                else:
+                    text = f"{title} was matched to {name} by position, and not by its labels."
+                    notes.append(note("matrix-order", text))
         matrices[key] = matrix
     best = min(leaders, default=None)  # real ids, if any matrix has them
     unlabelled = {t: matrices[key] for key, (_, _, t) in read.items() if kinds[t] != best}
@@ -336,5 +309,6 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
         None if best is None else leaders[best][0],
         first.shape[0],
         tuple(unlabelled),
-        tuple(warning("matrix-order", text) for text in signs),
+        (*notes, *(warning("matrix-order", text) for text in signs)),
+        still_unnamed,
     )

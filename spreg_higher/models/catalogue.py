@@ -16,6 +16,7 @@ CLASSES: list[Any] = []
 
 _NEED_ROBUST = {"gwk": "hac", "hac_periods": "driscoll-kraay", "cluster": "cluster"}
 _ALREADY = '; estimator="het" and errors="het" are robust already'
+_OF_ROWS = ("weights", "weight", "sample_weight", "aweights", "freq_weights", "case_weights")
 _ADVICE = {"absorb": " For the periods of any panel, pass time_effects=True."}
 
 
@@ -72,6 +73,11 @@ def _refusal(owner: type, name: str, value: Any) -> str:
     kind = str(value).lower()
     if name == "robust" and (advice := _who_takes(name, kind)):
         return f"{owner.__name__} does not take robust={kind!r}. {advice}"
+    if name in _OF_ROWS:
+        return (
+            f"{owner.__name__} does not take {name}. Weights for the observations are not offered, "
+            "and spatial weights are passed as w."
+        )
     close = get_close_matches(name, [*(f.name for f in fields(Options)), *keywords_of(owner)], 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     if advice := _who_takes(name):

@@ -1,5 +1,6 @@
 """The one path of a fit: arguments or formula, sample, design, solution, result."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -63,7 +64,7 @@ def fit_model(
         budget.require_room(source, arguments, spec, estimator.description)
         reuse_freed_memory()
         with one_blas_thread:
-            sample = read_sample(source, arguments, options)
+            sample = read_sample(source, arguments, options, spec.lags_x_alone)
         with sample.threads():
             assembly = Assembly(sample, spec, estimator.description)
             result = _solve(assembly, estimator, source, options, title)
@@ -115,6 +116,12 @@ def formula_arguments(formula: str, data: Any, options: Mapping[str, Any]) -> di
         if value in data.index.names:
             return data.index.get_level_values(value)
         hint = column_hint(value, data.columns)
+        parts = [part.strip() for part in re.split(r"[+,]", value)]
+        if len(parts) > 1 and all(part in data.columns for part in parts):
+            hint = {
+                "cluster": " Two-way clustering is not offered; cluster by one column.",
+                "absorb": f" For several effects, pass absorb={parts!r}.",
+            }.get(option, " It takes one column.")
         raise InputError(f"{option}={value!r} is not a column of data.{hint}")
 
     for name in options.keys() & {"unit", "time", "groups", "ids", "cluster", "absorb"}:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError, eigs
+from scipy import sparse
+from scipy.sparse.linalg import ArpackError, eigs, splu
 
 from .matrices import Array, Matrix, combine, dense, is_dense, remembered, row_sums
 
@@ -94,6 +95,29 @@ def dominant_eigenvector(matrix: Matrix, tolerance: float | None = None) -> Arra
         tolerance = 1e-6 if n < 5000 else 1e-3
     start = np.random.default_rng(0).uniform(size=n)
     return eigs(matrix, k=1, v0=start, tol=tolerance, ncv=24, maxiter=1000)[1][:, 0]
+
+
+def spectral_radius(matrix: Matrix) -> float:
+    """Return the largest modulus of an eigenvalue of a sparse matrix, to about ten digits."""
+    is_signed, eye = matrix.min() < 0, sparse.eye_array(matrix.shape[0])
+    try:
+        # A shift keeps the eigenvalues +r and -r of a bipartite map from tying.
+        vector = dominant_eigenvector(matrix + abs(matrix).max() * eye * (not is_signed), 1e-10)
+        return float(abs(np.vdot(vector, matrix @ vector)))
+    except ArpackError:
+        if is_signed:
+            raise
+    # Eigenvalues crowd at the top on a long, thin map, which is also cheap to factorise. Noda's
+    # (1971) inverse iteration lowers a bound on the radius until it is the radius.
+    vector, bound = np.ones(matrix.shape[0]), float(row_sums(matrix).max())
+    for _ in range(100):
+        above = bound * (1 + 1e-11)
+        solved = splu(sparse.csc_array(above * eye - matrix)).solve(vector)
+        bound, earlier = above - float((vector / solved).min()), bound
+        if earlier - bound < 1e-11 * earlier:
+            break
+        vector = np.maximum(solved / solved.max(), 1e-200)
+    return bound
 
 
 def weight_divisors(matrices: Sequence[Matrix]) -> Array:

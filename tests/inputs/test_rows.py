@@ -70,8 +70,12 @@ def test_a_shuffled_count(right):
         fit(data, NEAR)
     same_model(fit(data.sort_index(), NEAR), right)
     same_model(fit(data, labelled(NEAR, range(N)), align="ids"), right)
-    # Weights built after the shuffle are right, and the data show it.
-    same_model(fit(data, NEAR[data.index][:, data.index]), right)
+    # Weights built after the shuffle are right, but only their labels or the user can say so.
+    after = NEAR[data.index][:, data.index]
+    with pytest.warns(SpregHigherWarning, match="index is out of order"):
+        fit(data, after)
+    same_model(fit(data, after, align="position"), right)
+    same_model(fit(data, labelled(after, data.index)), right)
 
 
 def test_a_column_of_row_numbers(right):
@@ -186,7 +190,8 @@ def test_clean_data_get_no_warning(name, formula, key):
     data = example(name)
     for frame in (data, data.sort_values(key), data.set_index(key), shuffled(data)):
         w = queen(frame)
-        for given in (w, w.sparse):
+        is_in_order = frame.index.name or frame.index.is_monotonic_increasing
+        for given in (w, w.sparse) if is_in_order else (w,):
             assert not OLS_HigherOrder.from_formula(formula, frame, w=given).warning
 
 
@@ -259,11 +264,3 @@ def test_arrays_sorted_by_unit_show_it_in_a_persistent_regressor():
     for order, is_wrong in (("C", False), ("F", True)):
         model = GM_Panel_HigherOrder(y.ravel(order), x.ravel(order), NEAR)
         assert ("sorted unit after unit" in model.warning) == is_wrong
-
-
-def test_shapes_vouch_for_weights_that_were_built_after_a_shuffle():
-    rng = np.random.default_rng(0)
-    data = shuffled(example("mexicojoin.shp").assign(y=rng.normal(size=32), x=rng.normal(size=32)))
-    assert not OLS_HigherOrder.from_formula("y ~ x", data, w=queen(data).sparse).warning
-    with pytest.warns(SpregHigherWarning, match="index is out of order"):
-        OLS_HigherOrder.from_formula("y ~ x", data, w=queen(data.sort_index()).sparse)

@@ -7,7 +7,7 @@ from libpysal.graph import Graph
 from scipy.spatial import distance
 from shapely import box
 
-from spreg_higher import InputError, SpregHigherWarning, weights
+from spreg_higher import InputError, weights
 
 
 def as_frame(coordinates, **options):
@@ -61,9 +61,11 @@ def test_coincident_points():
     close(far, (gaps > 0.1) & (gaps <= 0.3))
 
 
-def test_degrees_warn():
-    with pytest.warns(SpregHigherWarning, match="degrees"):
-        weights.knn_bands(as_frame(points(20), crs=4326), [3])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 5000), (4, 2500)])
+def test_spectral_normalisation_of_a_long_strip(rows, columns):
+    radius = 2 * np.cos(np.pi / (rows + 1)) + 2 * np.cos(np.pi / (columns + 1))
+    strip = libpysal.weights.lat2SW(rows, columns)
+    close(weights.normalize(strip, "spectral").max(), 1 / radius, 1e-9)
 
 
 @pytest.mark.parametrize("side", [6, 15])

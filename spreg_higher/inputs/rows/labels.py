@@ -49,6 +49,12 @@ def counts(labels: pd.Index | None) -> bool:
     )
 
 
+def is_range(ids: pd.Index) -> bool:
+    """Say whether unique ids are consecutive whole numbers, in any order."""
+    ids = canonical(ids)
+    return pd.api.types.is_integer_dtype(ids) and ids.max() - ids.min() == len(ids) - 1
+
+
 def require_unique(labels: pd.Index, owner: str) -> None:
     if not labels.is_unique:
         repeated = labels[labels.duplicated()].unique()

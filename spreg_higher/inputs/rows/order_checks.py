@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ import pandas as pd
 from scipy import sparse
 
 from ...operators.matrices import Array, Matrix, entry_rows, inner, is_dense, spaced_rows
-from .labels import canonical, counts, is_identity
+from .labels import canonical, counts, is_identity, is_range
 
-_CONFIRM = 'or pass align="position" if the order is right.'
+_SCATTERED = 0.8  # links this long, as a share of the distance between any two shapes
 
 
 @dataclass(frozen=True)
@@ -118,9 +119,9 @@ class _Witness:
         own, other = self.compare(order)
         return other > max(1.5 * own, own + 3)
 
-    def rejects(self, order: Array) -> bool:
-        own, other = self.compare(order)
-        return own > max(other + 1.5, 2.5)
+    def is_blank(self, only_y: bool = False) -> bool:
+        """Say whether no variable resembles its neighbours; or neither y nor its residual."""
+        return not (self._present[[0, -1] if only_y else slice(None)] > 2.5).any()
 
 
 def signs_of_wrong_order(
@@ -133,70 +134,82 @@ def signs_of_wrong_order(
 ) -> list[str]:
     """Judge ``rows``, which has a line for each unit of the weights and was not matched by id.
 
-    ``labels`` are the data's names for those units, and ``ids`` the weights'.
+    ``labels`` are the data's names for those units, and ``ids`` the weights'. What the labels
+    show is always said. The values and the shapes can only add to it.
     """
     if not matrices:
         return []
     witness, first = _Witness(clues, rows, matrices), rows.max(axis=1)
-    is_panel, has_ids = rows.shape[1] > 1, not counts(ids)
-    start = "The rows were matched to the weights by position, but"
+    real = None if counts(ids) else ids
+    is_panel = rows.shape[1] > 1
     keep = (
-        "Build the weights from a frame indexed by the units' ids"
+        "Pass unit= and time=, with weights that have the units' ids"
         if is_panel
         else "Pass ids= with weights that have the same ids"
     )
-    if has_ids and not is_panel and ids is not None:
-        found = dict(id_columns(clues.frame, ids))
-        if any(map(is_identity, found.values())):
-            return []
-        for name, order in sorted(found.items(), key=lambda item: -witness.compare(item[1])[1]):
-            # A column may hold 1..n by chance, as a rank does, but no other set of ids.
-            if not (_is_range(ids) and witness.rejects(order)):
-                return [
-                    f"{start} column {name!r} holds the weights' ids in another order. Pass "
-                    f"ids={name!r} with a formula or ids=data[{name!r}] without, {_CONFIRM}"
-                ]
-    if index is not None and _is_row_number(index) and not index.is_monotonic_increasing:
-        order = np.argsort(index.to_numpy()[first], kind="stable")
-        own, other = (_link_length(clues.frame, r, matrices) for r in (first, first[order]))
-        if not is_identity(order) and not own < 0.8 * other and not witness.rejects(order):
-            return [
-                f"{start} their index is out of order, as after a sort or a shuffle. If the "
-                f"weights were built before that, fit data.sort_index(). {keep}, {_CONFIRM}"
-            ]
-    if has_ids and ids is not None and not is_panel:
-        # Merging and grouping leave a frame sorted by its key.
-        for ranks in _rankings(ids):
-            if not is_identity(ranks) and witness.prefers(ranks):
-                return [
-                    f"{start} they seem to be sorted by id, and the weights are not. {keep}, "
-                    + _CONFIRM
-                ]
-    elif not is_panel and clues.frame is not None:
-        for offset in (0, 1):
-            for name, order in id_columns(clues.frame, pd.RangeIndex(offset, len(rows) + offset)):
-                if not is_identity(order) and witness.prefers(order):
-                    return [
-                        f"{start} they fit the weights far better in the order of column {name!r}. "
-                        f"Fit data.sort_values({name!r}, ignore_index=True), or pass "
-                        'align="position" if the order is right.'
-                    ]
-    if are_scattered(clues.frame, first, matrices):
-        return [
-            f"{start} the shapes that the weights link are no nearer than any others. Build the "
-            'weights again from this frame, or pass align="position" if the order is right.'
-        ]
-    if _is_sorted_key(labels) and len(rows) >= 100 and not (witness.scores() > 2.5).any():
-        return [
-            f"{start} they are sorted by their labels, the weights have no ids, and no variable "
-            f"resembles its neighbours. {keep}, {_CONFIRM}"
-        ]
-    return []
+    columns = {} if real is None or is_panel else dict(id_columns(clues.frame, real))
+    agrees = any(map(is_identity, columns.values()))
+    # A column may run 1..n by chance, as a rank does after a sort, but follows no other ids so.
+    is_count = real is None or (is_range(real) and canonical(real).is_monotonic_increasing)
+    if agrees and not is_count:
+        return []
+
+    def signs() -> Iterator[str]:
+        for name, order in sorted(columns.items(), key=lambda item: -witness.compare(item[1])[1]):
+            if not agrees or witness.prefers(order):
+                yield (
+                    f"column {name!r} holds the weights' ids in another order. Pass ids={name!r} "
+                    f"with a formula or ids=data[{name!r}] without"
+                )
+        if index is not None and _is_row_number(index) and not index[first].is_monotonic_increasing:
+            yield (
+                "their index is out of order, as after a sort or a shuffle. If the weights were "
+                f"built before that, fit data.sort_index(). {keep}"
+            )
+        if real is not None and not agrees:
+            # Merging and grouping leave a frame sorted by its key.
+            if any(not is_identity(ranks) and witness.prefers(ranks) for ranks in _rankings(real)):
+                yield f"they seem to be sorted by id, and the weights are not. {keep}"
+            if not is_count and is_range(real) and canonical(real).min() == 1:
+                yield f"the weights number their units from 1, and list them out of order. {keep}"
+        elif real is None and not is_panel:
+            for offset in (0, 1):
+                numbers = pd.RangeIndex(offset, len(rows) + offset)
+                for name, order in id_columns(clues.frame, numbers):
+                    if not is_identity(order) and witness.prefers(order):
+                        yield (
+                            f"they fit the weights far better in the order of column {name!r}. "
+                            f"Fit data.sort_values({name!r}, ignore_index=True)"
+                        )
+        length = _link_length(clues.frame, first, matrices) if len(rows) >= 40 else np.nan
+        if length > _SCATTERED:
+            yield (
+                "the shapes that the weights link are no nearer than any others. Build the "
+                "weights again from this frame"
+            )
+        if _is_sorted_key(labels) and len(rows) >= 100 and witness.is_blank():
+            yield (
+                "they are sorted by their labels, the weights have no ids, and no variable "
+                f"resembles its neighbours. {keep}"
+            )
+        is_named = real is not None and not (is_count and canonical(real)[0] == 1)
+        is_unchecked = is_named and not agrees and np.isnan(length)
+        if is_unchecked and len(rows) >= 50 and witness.is_blank(only_y=True):
+            yield (
+                "the weights have ids and the rows have none, and y does not resemble its "
+                f"neighbours. {keep}"
+            )
+
+    return [
+        f"The rows were matched to the weights by position, but {sign}, or pass "
+        'align="position" if the order is right.'
+        for sign in islice(signs(), 1)
+    ]
 
 
 def are_scattered(frame: Any, rows: Array, matrices: list[Matrix]) -> bool:
     """Say whether the shapes that the weights link are no nearer than any others."""
-    return len(rows) >= 40 and _link_length(frame, rows, matrices) > 0.8
+    return len(rows) >= 40 and _link_length(frame, rows, matrices) > _SCATTERED
 
 
 def _rankings(ids: pd.Index) -> Iterator[Array]:
@@ -211,11 +224,6 @@ def _rankings(ids: pd.Index) -> Iterator[Array]:
         ranks = np.empty(len(ids), int)
         ranks[key.argsort()] = np.arange(len(ids))
         yield ranks
-
-
-def _is_range(ids: pd.Index) -> bool:
-    ids = canonical(ids)
-    return pd.api.types.is_integer_dtype(ids) and ids.max() - ids.min() == len(ids) - 1
 
 
 def _is_row_number(index: pd.Index) -> bool:

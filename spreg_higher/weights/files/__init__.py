@@ -1,0 +1,1 @@
+"""Weights files. Each format's parser gives ``Links``, and ``links`` alone makes them a matrix."""

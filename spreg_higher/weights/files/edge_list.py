@@ -1,0 +1,171 @@
+"""A list of links: a unit, a neighbour and perhaps a value on each line."""
+
+import io
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from csv import Error as CsvError
+from csv import reader
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError
+from ...operators.matrices import Array
+from .document import Document, is_number
+from .links import Links
+from .unit_ids import identify, whole_numbers
+
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
+
+
+@dataclass(frozen=True)
+class Columns:
+    separator: str  # " " stands for any spaces and tabs
+    width: int
+    unit: int
+    neighbour: int
+    value: int | None
+    title: str  # of the values, unless they are known to be weights
+
+
+def split_line(text: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [a or b for a, b in _WORD.findall(text)] if '"' in text else text.split()
+    cells = text.split(separator)
+    if '"' in text:
+        with suppress(CsvError):
+            cells = next(reader([text], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def cell_rows(
+    document: Document, separator: str, first: int = 1
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number and the cells of each line that has any, from the first on."""
+    for line, text in document.lines():
+        if line >= first and any(cells := split_line(text, separator)):
+            yield line, cells
+
+
+def read_list(document: Document, first: int, columns: Columns) -> Links:
+    """Read the lines from the first on. A line with a unit and no neighbour names an island."""
+    table = _parse(document, first, columns)
+    units, others = (table[j].to_numpy() for j in (columns.unit, columns.neighbour))
+    lines = np.arange(first, first + len(table))
+    values = None if columns.value is None else table[columns.value].to_numpy()
+    no_unit, no_other = _blanks(units), _blanks(others)
+    if others.dtype.kind == "O" and not (units == "NA").any():  # R's gap, unless it is Namibia
+        no_other |= others == "NA"
+    if (no_unit | no_other).any():
+        _check_widths(document, first, columns)
+        has_value = np.zeros(len(table), bool)
+        if values is not None:
+            has_value = ~pd.Index(values).isin(["", "NA", "0", "0.0", "0,0", 0])
+        if (is_bad := (no_unit & ~no_other) | (no_other & has_value)).any():
+            raise document.error(lines[is_bad.argmax()], "a link lacks the id of one of its units.")
+    is_link = ~no_other
+    ids, rows, neighbours = identify(units[~no_unit], others[is_link])
+    if not is_link.any():
+        raise InputError(f"{document.name} has no links.")
+    if not is_link.all():
+        _check_islands(document, ids, rows, is_link[~no_unit], lines[~no_unit])
+    if values is not None:
+        values = values[is_link]
+        if values.dtype.kind == "O" or not np.isfinite(values).all():
+            hint = " The line may be cut short."
+            values = document.numbers(list(map(str, values)), lines[is_link], hint)
+    return Links(
+        ids,
+        rows[is_link[~no_unit]],
+        neighbours,
+        lines[is_link],
+        None if values is None else values.astype(float),
+        is_list=True,
+        leading=int(rows.max()) + 1,
+        column=columns.title,
+    )
+
+
+def _check_islands(
+    document: Document, ids: pd.Index, rows: Array, is_link: Array, lines: Array
+) -> None:
+    """A line with an id alone must not be a note below the table, or a link that was cut short."""
+    linked, alone = np.unique(rows[is_link]), rows[~is_link]
+    is_bad = np.isin(alone, linked)
+    if ids.dtype.kind != "i" and whole_numbers(ids[linked].to_numpy(object)) is not None:
+        is_bad |= np.array([not is_number(name) for name in ids[alone]], bool)
+    if is_bad.any():
+        raise document.error(
+            lines[~is_link][is_bad.argmax()],
+            f"{ids[alone[is_bad.argmax()]]!s:.60} has no neighbour beside it, but is not a unit "
+            "without links. Complete the line, or remove it.",
+        )
+
+
+def _blanks(cells: Array) -> Array:
+    return cells == "" if cells.dtype.kind == "O" else np.zeros(len(cells), bool)
+
+
+def _check_widths(
+    document: Document, first: int, columns: Columns, most: int | None = None
+) -> None:
+    needed = 1 + max(columns.unit, columns.neighbour, columns.value or 0)
+    unfinished = 0 if document.text.endswith("\n") else document.text.count("\n") + 1
+    for line, cells in islice(cell_rows(document, columns.separator, first), most):
+        is_island = len(cells) == 1 and not columns.unit and line != unfinished
+        if not (is_island or needed <= len(cells) <= columns.width):
+            hint = " Decimal commas need semicolons between the cells." * (
+                columns.separator == "," and len(cells) > columns.width
+            )
+            raise document.error(
+                line,
+                f"there are {len(cells):,} cells where a link has {columns.width}: "
+                f"{columns.separator.join(cells)!r:.60}.{hint}",
+            )
+
+
+def _parse(document: Document, first: int, columns: Columns) -> pd.DataFrame:
+    """Return a row for each line. Ids are integers if they are written so, and otherwise text."""
+    _check_widths(document, first, columns, 20)  # pandas would make an index of a spare cell
+    text = document.text[document.start_of(first) :].rstrip("\n ")
+    if not text.strip():
+        raise InputError(f"{document.name} has no links.")
+    mark, keys = columns.separator, (columns.unit, columns.neighbour)
+    content = text.encode(errors="replace")
+
+    def parse(as_text: tuple[int, ...]) -> pd.DataFrame:
+        try:
+            table = pd.read_csv(
+                io.BytesIO(content),
+                sep=r"\s+" if mark == " " else mark,
+                names=range(columns.width),
+                dtype=dict.fromkeys(as_text, object),
+                decimal="," if mark == ";" and "," in text[:10_000] else ".",
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+            )
+        except (ValueError, OverflowError):
+            table = None
+        if table is None or len(table) != text.count("\n") + 1 or table.index.name is not None:
+            _check_widths(document, first, columns)
+            odd = (line for line, own in document.lines() if line >= first and own.count('"') % 2)
+            raise document.error(next(odd, first), "a quotation mark or a cell cannot be read.")
+        if not isinstance(table.index, pd.RangeIndex):
+            raise document.error(first, f"there are more cells than the {columns.width} of a link.")
+        return table
+
+    cell = r"[ \t]*\S+[ \t]" if mark == " " else f"[^{mark}\n]*[{mark}]"
+    padded = f'(?:{cell}){{{columns.unit}}}[ "]*0[0-9]'
+    head = [cells for _, cells in islice(cell_rows(document, mark, first), 20)]
+    sample = [cells[j] if j < len(cells) else "" for cells in head for j in keys]
+    is_plain = all(word.isdigit() and word[:1] != "0" for word in sample if word != "0")
+    if is_plain and not re.search(f"\n{padded}", text):
+        table = parse(())
+        if all(table[j].dtype == np.int64 for j in keys):
+            return table
+    return parse(keys)
