@@ -17,11 +17,13 @@ import psutil
 from replication.pages import replace_section
 from spreg_higher import EstimationError, GM_Lag_HigherOrder, moran_test
 
+from . import building
 from . import cases as c
 from .timing import measure
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 TENTH = "a tenth of the rows"
+PANDAS, STRICT = "`read_csv` and a bare `Graph`", "`build_contiguity(strict=True)`"
 MILLION = 10**6
 
 
@@ -79,10 +81,18 @@ TABLES = {
         Row("Impacts of SARAR(1,1), n = 250,000", "the fit", partial(c.impacts, 250_000), None, 3),
         Row("Impacts of the lag model, n = 250,000", "the fit", partial(c.impacts, 250_000, GM_Lag_HigherOrder), None, 3),
     ],
+    "weights": [
+        Row("Reading a list of links, n = 1,000,000", PANDAS, partial(building.reading, MILLION, ".csv"), None, 3),
+        Row("Reading a GWT file, n = 1,000,000", PANDAS, partial(building.reading, MILLION, ".gwt"), None, 3),
+        Row("Reading a GAL file, n = 1,000,000", PANDAS, partial(building.reading, MILLION, ".gal"), None, 3),
+        Row("Queen contiguity, n = 100,000", STRICT, partial(building.contiguity, 10**5), None, 1),
+        Row("Rook contiguity, n = 100,000", STRICT, partial(building.contiguity, 10**5, True), None, 1),
+    ],
 }  # fmt: skip
 HEADS = {
     "peers": "| Work | Seconds | Peer | Its seconds | Times as fast |\n|---|--:|---|--:|--:|",
     "large": "| Work | Seconds | Peak GB | Compared with | Its seconds | Ratio of times |\n|---|--:|--:|---|--:|--:|",
+    "weights": "| Work | Seconds | Peak GB | Compared with | Its seconds | Ratio of times | Seconds of the first call |\n|---|--:|--:|---|--:|--:|--:|",
 }
 
 
@@ -106,7 +116,7 @@ def line(row):
         missed = [f"{row.faster} times as fast"] * (theirs / ours < row.faster)
     else:
         beside = [row.peer, f"{theirs:.3g}", f"{ours / theirs:.2f}"] if theirs else [""] * 3
-        cells = [row.work, f"{ours:.3g}", f"{peak:.1f}", *beside]
+        cells = [row.work, f"{ours:.3g}", f"{peak:.1f}", *beside, *(f"{t:.3g}" for t in times[2:])]
         missed = [f"a ratio of {row.slower}"] * bool(row.slower and ours / theirs > row.slower)
         missed += [f"{row.memory} GB"] * bool(row.memory and peak > row.memory)
     return f"| {' | '.join(cells)} |", missed
