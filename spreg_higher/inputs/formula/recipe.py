@@ -17,6 +17,7 @@ from ..rows.layout import cell_grid
 from .code import Code, Marked, functions
 from .parse import Term
 from .scope import caller_names, restore
+from .stateful import run_code
 
 
 @dataclass
@@ -98,16 +99,12 @@ class Recipe:
         self, piece: Piece, frame: pd.DataFrame, names: Mapping[str, Any], text: str = ""
     ) -> Any:
         """Evaluate a piece, or a part of its code, with no checks."""
-        from formulaic.utils.stateful_transforms import stateful_eval
-
         variables = {a: self._column(frame[n], n, piece) for a, n in piece.code.aliases.items()}
         if (text or piece.code.text) in variables:
             return variables[text or piece.code.text]
         with np.errstate(all="ignore"):
             scope = {**functions(), **names, **variables}
-            return stateful_eval(
-                text or piece.code.text, scope, None, {} if text else self.state, None
-            )
+            return run_code(text or piece.code.text, scope, {} if text else self.state)
 
     def value(self, piece: Piece, frame: pd.DataFrame, names: Mapping[str, Any], where: str) -> Any:
         try:
