@@ -39,6 +39,9 @@ def column_hint(name: str, labels: Iterable[object]) -> str:
     columns = [str(label) for label in labels]
     if len(columns) == 1 and any(mark in columns[0] for mark in ";\t|,"):
         return " The data have a single column, so the file was read with the wrong sep=."
+    for column in columns:
+        if unicodedata.normalize("NFKC", column) == unicodedata.normalize("NFKC", name) != column:
+            return f" Did you mean {column!r}? It looks alike, but is spelt {column!a}."
     squashed = {"".join(column.split()).strip("\ufeff").casefold(): column for column in columns}
     if close := get_close_matches(name.casefold(), squashed, 1):
         remedy = " Remove the spaces with data.rename(columns=str.strip)."

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ...errors import InputError
 from ..frames import column_hint, is_numbers, require_numbers
+from .quoting import mask, unmask
 
 # Functions that are there to deal with missing values, so a gap in their argument loses no row.
 _GAP_AWARE = frozenset(
@@ -127,13 +128,9 @@ class Rewriter(ast.NodeTransformer):
         known: Collection[str],
         lift_lag: Callable[[str, int], str] | None = None,
     ) -> None:
-        from formulaic.utils.code import sanitize_variable_names
-
         self._expr, self._is_variable, self._scope = expr, is_variable, scope
         self._known, self._lift_lag = known, lift_lag
-        self._quoted: dict[str, str] = {}
-        source = sanitize_variable_names(expr, {}, self._quoted, template="_quoted_{}")
-        tree = ast.parse(source, mode="eval")
+        tree = ast.parse(mask(expr, known), mode="eval")
         self._bound = {
             getattr(node, "arg", None) or getattr(node, "id", "")
             for node in ast.walk(tree)
@@ -146,12 +143,6 @@ class Rewriter(ast.NodeTransformer):
         identifier = "_v_" + name.encode().hex()
         self.code.aliases[identifier] = name
         return ast.Name(identifier, ast.Load())
-
-    def _source(self, node: ast.AST) -> str:
-        text = ast.unparse(node)
-        for alias, name in sorted(self._quoted.items(), reverse=True):
-            text = text.replace(alias, name if alias == name else f"`{name}`")
-        return text
 
     def _outside(self, name: str, is_called: bool) -> None:
         if name in self._scope:
@@ -167,17 +158,21 @@ class Rewriter(ast.NodeTransformer):
             raise unknown_name(name, self._expr, self._known, is_called)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        name = self._quoted.get(node.id, node.id)
+        name = unmask(node.id, quote="")
         if node.id in self._bound:
             return node
         if self._is_variable(name):
             return self._variable(name)
         self._outside(name, False)
-        return node
+        if not name.isidentifier():
+            raise unknown_name(name, self._expr, self._known, False)
+        return ast.Name(name, ast.Load())
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if self._is_variable(name := ast.unparse(node)):  # R's pop.density, or other.income
+        # R's pop.density, or other.income
+        if self._is_variable(name := unmask(ast.unparse(node), quote="")):
             return self._variable(name)
+        node.attr = unmask(node.attr, quote="")
         return self.generic_visit(node)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
@@ -210,7 +205,7 @@ class Rewriter(ast.NodeTransformer):
             return self._variable(column)
         if is_ours and name == "lag" and self._lift_lag is not None:
             steps = self._steps(node)
-            return self._variable(self._lift_lag(self._source(node.args[0]), steps))
+            return self._variable(self._lift_lag(unmask(ast.unparse(node.args[0])), steps))
         is_numpy = is_ours or ast.unparse(node.func).startswith(("np.", "numpy."))
         ufunc = getattr(np, name, None) if is_numpy else None
         if isinstance(ufunc, np.ufunc) and len(node.args) > ufunc.nin:  # it would be overwritten

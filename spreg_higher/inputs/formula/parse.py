@@ -7,6 +7,7 @@ from typing import Any
 
 from ...errors import InputError
 from ...notices import Notice, warning
+from .quoting import mask, unmask
 
 Term = tuple[str, ...]  # the text of each factor; ("1",) is the intercept
 
@@ -49,7 +50,9 @@ def parse(
         raise InputError(f"formula must be a string; got {type(formula).__name__}.")
     try:
         parser: Any = DefaultFormulaParser
-        root = parser(feature_flags={"all"}).get_ast(formula, context={})
+        root = parser(feature_flags={"all"}).get_ast(mask(formula, columns), context={})
+        for token in (node for node in _nodes(root) if hasattr(node, "token")):
+            token.token = unmask(token.token, quote="`" if token.kind.value == "python" else "")
         if _symbol(root) != "~" or len(root.args) != 2:
             raise InputError(f"{_SHAPE}; got {formula!r}.")
         return _Reader(formula, columns, variables).read(*root.args)
@@ -65,12 +68,13 @@ def parse(
         StopIteration,
     ) as error:
         cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]  # without its colours
+        cause = unmask(cause)
         hint = f"{_SHAPE}."
         if isinstance(error, SyntaxError) or re.search(r"Unknown operator '[<>!&]", cause):
             cause = cause.removesuffix(" (<unknown>, line 1)")
             hint = (
                 "Code must be valid Python inside I(), as in I(age > 40), I(~flag) or "
-                "I(x.abs().rank()). There, write an awkward name as Q('class')."
+                "I(x.abs().rank()). There, write an awkward name in backticks."
             )
         raise InputError(f"Cannot evaluate {formula!r}: {cause.rstrip('.')}. {hint}") from error
 

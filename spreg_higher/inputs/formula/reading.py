@@ -55,6 +55,7 @@ class _Reading:
     def __init__(self, data: pd.DataFrame, setting: Setting) -> None:
         self._data, self._setting, self._scope = data, setting, setting.scope
         self._labels = {str(label): label for label in data.columns}
+        self._index_names = [name for name in data.index.names if isinstance(name, str)]
         self._variables: dict[str, pd.Series] = {}
         self._recipe = Recipe({})
         self._notices: list[Notice] = []
@@ -104,7 +105,8 @@ class _Reading:
             raise unknown_name(expr, expr, self._labels, False)
         else:
             lift = self._lift_lag if self._setting.is_panel else None
-            code = Rewriter(expr, self._is_variable, self._scope, self._labels, lift).code
+            known = [*self._labels, *self._index_names]
+            code = Rewriter(expr, self._is_variable, self._scope, known, lift).code
             if (
                 not self._setting.is_panel
                 and "lag(" in f" {code.text}".replace("_lag(", "")
@@ -127,7 +129,7 @@ class _Reading:
 
     def evaluate(self, formula: str) -> Evaluated:
         data, setting, recipe = self._data, self._setting, self._recipe
-        free = {
+        free = dict.fromkeys(self._index_names, False) | {
             str(label): str(label) not in setting.reserved and dtype.name != "geometry"
             for label, dtype in data.dtypes.items()
         }
