@@ -16,6 +16,7 @@ from .frames import as_pandas
 from .labelling import split_factors
 from .options import Options
 from .rows.layout import panel_keys
+from .specification import Specification
 from .weights import holds_matrices, read_weights
 
 
@@ -33,8 +34,11 @@ class Source:
     notices: tuple[Notice, ...] = ()
 
 
-def read_source(arguments: Arguments, options: Options, has_lag: bool = False) -> Source:
-    could_impute = has_lag and arguments.panel is None
+def read_source(
+    arguments: Arguments, options: Options, spec: Specification | None = None
+) -> Source:
+    spec = spec or Specification()
+    could_impute = bool(spec.lag) and arguments.panel is None
     if isinstance(arguments.y, Formula):
         return _from_formula(arguments.y, arguments, options, could_impute)
     if arguments.y is None:

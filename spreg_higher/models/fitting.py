@@ -58,7 +58,7 @@ def fit_model(
     options = read_options(shared_keywords(owner, keywords))
     require_offered(owner, estimator.description, spec.robust, options.missing)
     reserve_buffers()
-    source = read_source(arguments, options, has_lag=bool(spec.lag))
+    source = read_source(arguments, options, spec)
     spec = spec.checked(arguments.weights, source.constant)
     with showing(owner.__name__, options.progress), reporting_memory("The fit", budget.REMEDY):
         budget.require_room(source, arguments, spec, estimator.description)
