@@ -20,6 +20,14 @@ _NUMBER = re.compile(
 )
 
 
+class NotNumbersError(InputError):
+    """A column of something else stands where numbers are needed."""
+
+    def __init__(self, message: str, column: Any = None) -> None:
+        super().__init__(message)
+        self.column = column
+
+
 def as_pandas(data: Any) -> Any:
     """Convert a Polars frame or series, without needing pyarrow. Anything else is returned."""
     if type(data).__module__.split(".")[0] != "polars":
@@ -114,11 +122,12 @@ def require_numbers(column: pd.Series, subject: str) -> None:
     if is_numbers(column):
         return
     if is_text(column) and (error := stray_cells(column, subject)) is not None:
-        raise error
+        raise NotNumbersError(str(error), column.name)
     example = next(iter(column.dropna()), None)
-    raise InputError(
+    raise NotNumbersError(
         f"{subject} is not numeric (dtype {column.dtype}, such as {example!r:.40}). Convert it "
-        "with pandas.to_numeric, or make dummies with pandas.get_dummies or C() in a formula."
+        "with pandas.to_numeric, or make dummies with pandas.get_dummies or C() in a formula.",
+        column.name,
     )
 
 

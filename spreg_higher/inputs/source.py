@@ -14,7 +14,7 @@ from .formula.reading import Setting, read_formula
 from .formula.recipe import Recipe
 from .frames import as_pandas
 from .labelling import split_factors
-from .options import Options
+from .options import Options, flag
 from .rows.layout import panel_keys
 from .specification import Specification
 from .weights import holds_matrices, read_weights
@@ -40,7 +40,7 @@ def read_source(
     spec = spec or Specification()
     could_impute = bool(spec.lag) and arguments.panel is None
     if isinstance(arguments.y, Formula):
-        return _from_formula(arguments.y, arguments, options, could_impute)
+        return _from_formula(arguments.y, arguments, options, spec, could_impute)
     if arguments.y is None:
         raise InputError("y is required.")
     given = {role: as_pandas(getattr(arguments, role)) for role in ("y", "x", "yend", "q")}
@@ -49,18 +49,30 @@ def read_source(
 
 
 def _from_formula(
-    formula: Formula, arguments: Arguments, options: Options, could_impute: bool
+    formula: Formula,
+    arguments: Arguments,
+    options: Options,
+    spec: Specification,
+    could_impute: bool,
 ) -> Source:
-    is_panel, keys = arguments.panel is not None, _keys(formula, arguments)
+    absorbed = split_factors(arguments.absorb, "absorb")
     setting = Setting(
-        formula.scope, options.missing, is_panel, keys, formula.reserved, could_impute
+        scope=formula.scope,
+        missing=options.missing,
+        is_panel=arguments.panel is not None,
+        keys=_keys(formula, arguments),
+        reserved=formula.reserved,
+        could_impute=could_impute,
+        constant=None if formula.constant is None else options.constant,
+        absorbs_constant=spec.unit_effects == "fixed" or bool(absorbed),
+        has_time_effects=flag("time_effects", spec.time_effects),
     )
     remedy = "Absorb factors of many levels, by writing them after '|'."
     with reporting_memory("The formula", remedy):
         found = read_formula(formula.text, formula.data, setting)
     absorb = arguments.absorb
     if found.absorb:
-        absorb = split_factors(absorb, "absorb") | found.absorb
+        absorb = absorbed | found.absorb
     return Source(
         variables=dict(found.tables),
         absorb=absorb,

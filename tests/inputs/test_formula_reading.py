@@ -64,3 +64,158 @@ def test_a_name_that_only_looks_right_is_spelt_out():
     with pytest.raises(InputError, match=r"looks alike, but is spelt '\\xb5g'"):
         ols(f"y ~ np.log({MU}g)", data)
     close(ols("y ~ np.log(\xb5g)", data).x[:, 1], np.log(section()["size"]))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(z.groupby(kind).transform(lambda z: z - z.mean()))",
+        "I([z for z in z - z.groupby(kind).transform('mean')])",
+    ],
+)
+def test_an_inner_name_may_be_that_of_a_column(term):
+    data = section()
+    close(ols(f"y ~ {term}", data).x[:, 1], data.z - data.groupby("kind").z.transform("mean"))
+
+
+@pytest.mark.parametrize(
+    "terms",
+    ["kind", "x1 + kind*flag", "kind:x1 + C(flag)", "bs(z, df=5, include_intercept=True)", "x1"],
+)
+def test_the_constant_option_means_what_the_formula_would(terms):
+    data = section()
+    for constant, typed, meant in ((False, terms, f"{terms} - 1"), (True, f"0 + {terms}", terms)):
+        model, expected = ols(f"y ~ {typed}", data, constant=constant), ols(f"y ~ {meant}", data)
+        assert model.name_x == expected.name_x
+        same_model(model, expected)
+        close(pickle.loads(pickle.dumps(model)).predict(data[:9]), expected.predy[:9])
+
+
+def test_without_a_constant_each_level_has_its_mean():
+    data = section()
+    close(ols("y ~ kind", data, constant=False).params, data.groupby("kind").y.mean())
+
+
+@pytest.mark.parametrize("own", ["one", "flag + I(~flag)"])
+def test_the_users_own_constant_stands_for_the_base_level(own):
+    data = section().assign(one=1.0)
+    model = ols(f"y ~ {own} + kind", data, constant=False)
+    close(model.predy, ols("y ~ kind" + " + flag" * (own != "one"), data).predy)
+
+
+@allow_doubts
+@pytest.mark.parametrize(("end", "options"), [("", {"constant": False}), (" - 1", {})])
+def test_effects_stand_for_the_base_level(end, options):
+    formula, data = "y ~ x1 + kind", section()
+    expected = ols(f"{formula} | area", data)
+    same_model(ols(f"{formula}{end} | area", data, **options), expected)
+    same_model(ols(formula + end, data, absorb="area", **options), expected)
+    same_model(within(formula + end, panel(), **options), within(formula, panel()))
+    dynamic = GM_Panel_Dynamic.from_formula
+    same_model(
+        dynamic(formula + end, panel(), NEAR, **KEYS, **options),
+        dynamic(formula, panel(), NEAR, **KEYS),
+    )
+    yearly = {"effects": "random", "time_effects": True}
+    found = within(formula + end, panel(), **yearly, **options)
+    close(found.predy, within(formula, panel(), **yearly).predy, 1e-6)
+
+
+@allow_doubts
+@pytest.mark.parametrize(("end", "options"), [("", {"constant": False}), (" - 1", {})])
+def test_an_endogenous_factor_without_a_constant(end, options):
+    data = section()
+    data = data.assign(took=data.e > 0, offered=data.z > 0)
+    model = ols(f"y ~ x1 + [C(took) ~ C(offered)]{end}", data, **options)
+    close(model.predy, ols("y ~ x1 + [C(took) ~ C(offered)]", data).predy)
+    close(model.predict(data), model.predy)
+    beside = ols(f"y ~ kind + [C(took) ~ C(offered)]{end}", data, **options)
+    close(beside.predy, ols("y ~ kind + [C(took) ~ C(offered)]", data).predy)
+    data = panel().assign(took=lambda d: d.e > 0, offered=lambda d: d.z > 0)
+    formula, yearly = "y ~ x1 + [C(took) ~ C(offered)]", {"effects": "random", "time_effects": True}
+    same_model(within(formula + end, data, **yearly, **options), within(formula, data, **yearly))
+
+
+def spoiled(row):
+    """A panel whose counts were read as text, for a dash in one row."""
+    data = panel().assign(beds=lambda d: (d.age % 4 + 1).astype(str))
+    data.loc[row, "beds"] = "-"
+    return data.set_axis(data.index + 5000)
+
+
+@pytest.mark.parametrize(
+    ("formula", "row"),
+    [
+        ("y ~ beds + lag(x1)", 11),
+        ("y ~ I(beds) + lag(x1)", 11),
+        ("y ~ beds:x2 + lag(x1)", 11),
+        ("y ~ np.log(beds) + lag(x1)", 11),
+        ("y ~ I(2 * beds) + lag(x1)", 11),
+        ("y ~ I(beds > 2) + lag(x1)", 11),
+        ("y ~ I(beds == 2) + lag(x1)", 11),
+        ("y ~ beds.isin([1, 2])", 11),
+        ("y ~ lag(x1) + [e ~ beds]", 11),
+        ("beds ~ lag(x1)", 11),
+        ("y ~ lag(beds)", 911),
+        ("y ~ np.log(lag(beds))", 911),
+        ("y ~ lag(np.log(beds))", 911),
+        ("y ~ np.log(beds) + lag(x1)", 911),
+    ],
+)
+def test_a_stray_cell_is_shown_wherever_it_is(formula, row):
+    with pytest.raises(InputError, match=rf"'beds' holds numbers.*'-' \(row {5000 + row}\)"):
+        within(formula, spoiled(row))
+
+
+@allow_doubts
+def test_the_remedies_for_a_stray_cell_in_a_dropped_row():
+    data = spoiled(11).assign(x1=lambda d: d.x1.mask(d.index == 5011))
+    clean = data.drop(5011).astype({"beds": int})
+    with pytest.raises(InputError, match=r"row 5011.*errors='coerce'.*write C\(beds\)"):
+        ols("y ~ x1 + beds", data, missing="drop")
+    mended = data.assign(beds=pd.to_numeric(data.beds, errors="coerce"))
+    same_model(ols("y ~ x1 + beds", mended, missing="drop"), ols("y ~ x1 + beds", clean))
+    same_model(ols("y ~ x1 + C(beds)", data, missing="drop"), ols("y ~ x1 + C(beds)", clean))
+    with pytest.raises(InputError, match="compare it with text in quotes"):
+        ols("y ~ x1 + I(beds == 2)", data, missing="drop")
+    quoted = ols("y ~ x1 + I(beds == '2')", data, missing="drop")
+    same_model(quoted, ols("y ~ x1 + I(beds == 2)", clean))
+
+
+@pytest.mark.parametrize(
+    ("typed", "remedy"),
+    [
+        ("| area[age]", "C(area):age"),
+        ("| area + area[[age]]", "C(area):age"),
+        ("| C(kind)[z]", "C(kind):z"),
+        ("| kind[z, z**2]", "C(kind):z + C(kind):I(z ** 2)"),
+        ("| flag^kind[np.log(size)]", "C(flag):C(kind):np.log(size)"),
+        ("+ area[year]", "C(area):year"),
+        ("+ kind[z]", "C(kind):z"),
+    ],
+)
+@pytest.mark.parametrize("fit", [ols, within])
+@allow_doubts
+def test_fixests_varying_slopes_are_refused_with_their_spelling(fit, typed, remedy):
+    with pytest.raises(InputError, match="is no slope for each") as caught:
+        fit(f"y ~ x1 {typed}", panel())
+    assert f"write {remedy} before" in str(caught.value)
+    followed = fit(f"y ~ x1 + {remedy}", panel())
+    assert sum(":" in name for name in followed.name_x) >= 3
+
+
+def test_the_spelling_of_varying_slopes_gives_each_group_its_own():
+    data = section()
+    data["y"] = 3 * data.x1 + data.area * (1 + data.age / 50) + 1e-6 * data.z
+    close(ols("y ~ x1 + C(area):age | area", data).betas[:, 0], [3, *np.arange(40) / 50], 1e-4)
+
+
+def test_rows_may_still_be_picked_by_number():
+    data = section().assign(partner=np.arange(200)[::-1])
+    with pytest.warns(SpregHigherWarning, match=r"C\(z\):partner.*write I\(z\[partner\]\)"):
+        bare = ols("y ~ z[partner]", data)
+    same_model(bare, ols("y ~ I(z[partner])", data))
+    close(bare.x[:, 1], data.z[::-1])
+    rates = np.arange(40.0) ** 2
+    close(OLS_HigherOrder.from_formula("y ~ rates[area]", data).x[:, 1], rates[data.area])
+    assert ols("y ~ kind.str[0] + I(z - z[flag].mean())", data).k == 4

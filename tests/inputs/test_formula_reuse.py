@@ -2,13 +2,11 @@
 
 import pickle
 
-import numpy as np
-import pandas as pd
 import pytest
 from frames import section
 from helpers import close
 
-from spreg_higher import InputError, OLS_HigherOrder, SpregHigherWarning
+from spreg_higher import InputError, OLS_HigherOrder
 
 ols = OLS_HigherOrder.from_formula
 

@@ -38,6 +38,7 @@ _SPELLINGS = {
     "i": "C(x)",
     "ns": "cr(x, df=4, constraints='center')",
     "diff": "I(x - lag(x))",
+    "l": "lag(x, 1)",
     "lead": "lag(x, -1)",
     "offset": "I(y - x) on the left",
     "ifelse": "np.where(test, yes, no)",
@@ -131,11 +132,7 @@ class Rewriter(ast.NodeTransformer):
         self._expr, self._is_variable, self._scope = expr, is_variable, scope
         self._known, self._lift_lag = known, lift_lag
         tree = ast.parse(mask(expr, known), mode="eval")
-        self._bound = {
-            getattr(node, "arg", None) or getattr(node, "id", "")
-            for node in ast.walk(tree)
-            if isinstance(node, ast.arg) or isinstance(getattr(node, "ctx", None), ast.Store)
-        }
+        self._bound = {node.target.id for node in ast.walk(tree) if isinstance(node, ast.NamedExpr)}
         self.code = Code("")
         self.code.text = ast.unparse(self.visit(tree))
 
@@ -181,15 +178,24 @@ class Rewriter(ast.NodeTransformer):
         self.code.is_simple = False
         return self.generic_visit(node)
 
-    def _enclose(self, node: ast.expr) -> ast.AST:
-        """Hand a nested scope the names that it uses, which eval would hide from it."""
-        self.generic_visit(node)
-        self.code.is_simple = False
-        used = {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
-        names = ", ".join(sorted(used - self._bound))
-        return ast.parse(f"(lambda {names}: {ast.unparse(node)})({names})", mode="eval").body
+    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+        """Inside, an argument hides the column of its name."""
+        outer, node.args = self._bound, self.visit(node.args)
+        self._bound = outer | {own.arg for own in ast.walk(node.args) if isinstance(own, ast.arg)}
+        node.body = self.visit(node.body)
+        self._bound, self.code.is_simple = outer, False
+        return node
 
-    visit_Lambda = visit_ListComp = visit_GeneratorExp = visit_DictComp = _enclose
+    def _loop(self, node: Any) -> ast.AST:
+        outer, first = self._bound, node.generators[0]
+        items, first.iter = self.visit(first.iter), ast.Constant(None)  # they come from outside
+        targets = (own for loop in node.generators for own in ast.walk(loop.target))
+        self._bound = outer | {own.id for own in targets if isinstance(own, ast.Name)}
+        self.generic_visit(node)
+        self._bound, self.code.is_simple, first.iter = outer, False, items
+        return node
+
+    visit_ListComp = visit_SetComp = visit_GeneratorExp = visit_DictComp = _loop
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name, is_plain = _name(node.func), isinstance(node.func, ast.Name)

@@ -1,7 +1,7 @@
 """Evaluating a formula on the data that a model is fitted to."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +10,21 @@ import pandas as pd
 
 from ...errors import InputError, listing
 from ...notices import Notice, warning
-from ...operators.matrices import Array
+from ...operators.matrices import Array, column_norms
 from ...operators.resources import require_memory
-from ..frames import blank_row_hint, check_factor, check_spelling, is_text, stray_cells
+from ..frames import (
+    NotNumbersError,
+    blank_row_hint,
+    check_factor,
+    check_spelling,
+    is_text,
+    stray_cells,
+)
 from ..rows.labels import counts, locate, match
 from ..variables import IMPUTE_HINT, empty_period_hint, impute_refusal, missing_error
 from .code import Code, Marked, Rewriter, freeze_summaries, functions, unknown_name
-from .parse import Parsed, parse
+from .mistakes import compared_with_numbers, odd_terms, varying_slopes
+from .parse import parse
 from .recipe import Piece, Recipe, add_lags, categories, complete_rows, kind_of, take
 from .scope import callers_value, capture
 
@@ -33,6 +41,9 @@ class Setting:
     keys: tuple[pd.Index, pd.Index] | None = None  # each row's unit and period
     reserved: Collection[str] = ()  # columns that "." leaves out
     could_impute: bool = False
+    constant: bool | None = None  # the option, which overrules the formula
+    absorbs_constant: bool = False  # the model's other fixed effects hold one
+    has_time_effects: bool = False  # a constant is kept as their mean, if nothing else is one
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,12 @@ class Evaluated:
 def read_formula(formula: str, data: pd.DataFrame, setting: Setting) -> Evaluated:
     if not len(data):
         raise InputError("The data have no rows.")
-    return _Reading(data, setting).evaluate(formula)
+    reading = _Reading(data, setting)
+    try:
+        return reading.evaluate(formula)
+    except NotNumbersError as error:
+        # Code sees only the rows in use, and the cell at fault may be in another.
+        raise reading.stray_error([error.column]) or error from None
 
 
 class _Reading:
@@ -139,8 +155,15 @@ class _Reading:
 
         parsed = parse(formula, free, variables)
         recipe.terms, self._notices = parsed.terms, [*self._notices, *parsed.notices]
+        has_constant = ("1",) in recipe.terms["x"]
+        if not has_constant and (setting.constant or setting.absorbs_constant):
+            recipe.terms["x"].insert(0, ("1",))
         for expr, kind in parsed.kinds.items():
             variables(expr, kind)
+        for text in varying_slopes(recipe, self._variables, setting.is_panel):
+            self._warn(text)
+        for piece in recipe.pieces.values():
+            self._require_comparable(piece)
         for piece in recipe.pieces_of("absorb"):
             piece.is_whole |= all(
                 piece.expr not in t for r, own in recipe.terms.items() if r != "absorb" for t in own
@@ -193,10 +216,59 @@ class _Reading:
             tables[role] = self._spread(table, own)
         if tables["y"].shape[1] != 1:
             raise _not_one_column(recipe.terms["y"][0][0])
-        for text in _odd_terms(recipe, parsed):
+        for text in odd_terms(recipe, parsed):
             self._warn(text)
-        has_constant = ("1",) in recipe.terms["x"]
+        own = rows["x"]
+        if setting.constant is False or ("1",) not in recipe.terms["x"]:
+            tables |= self._without_constant(tables, values[id(own)], own)
         return Evaluated(tables, absorb, has_constant, recipe, unlagged, tuple(self._notices))
+
+    def _without_constant(
+        self, tables: Mapping[str, pd.DataFrame], values: Mapping[str, Any], rows: Array
+    ) -> dict[str, pd.DataFrame]:
+        """Give a factor its base level back where nothing else in the model stands for it."""
+        recipe, setting = self._recipe, self._setting
+        changed: dict[str, pd.DataFrame] = {}
+        if setting.absorbs_constant or setting.has_time_effects or recipe.terms.get("absorb"):
+            return {}
+        for role in (role for role in ("x", "yend", "q") if ("1",) in recipe.terms.get(role, ())):
+            if role == "q" and "yend" not in changed:  # the instruments are enough as they are
+                break
+            terms, columns = recipe.terms[role], recipe.columns.pop(role)
+            recipe.terms[role] = [term for term in terms if term != ("1",)]
+            full = recipe.build(role, values, len(rows))
+            beside = [changed.get(own, tables[own]) for own in dict.fromkeys(("x", role))]
+            if full.shape[1] > tables[role].shape[1] and not _spans_constant(beside):
+                changed[role] = self._spread(full, rows)
+            else:
+                recipe.terms[role], recipe.columns[role] = terms, columns
+        return changed
+
+    def stray_error(self, names: Iterable[str], remedy: str = "") -> InputError | None:
+        """Look for stray cells in all the user's rows, since one spoils the rows in use too."""
+        for name in self._sources(names):
+            column = self._variables[name].set_axis(self._data.index)
+            if is_text(column) and (error := stray_cells(column, f"Column {name!r}", remedy)):
+                return error
+        return None
+
+    def _sources(self, names: Iterable[str]) -> list[str]:
+        return [name for name in self._recipe.sources_of(names) if name in self._variables]
+
+    def _require_comparable(self, piece: Piece) -> None:
+        names = self._sources(compared_with_numbers(piece))
+        texts = [n for n in names if pd.api.types.infer_dtype(self._variables[n]) == "string"]
+        remedy = " If it holds categories, compare it with text in quotes."
+        if error := self.stray_error(texts, remedy):
+            raise error
+
+    def _require_no_stray_cells(self, piece: Piece, column: pd.Series, role: str) -> None:
+        """Check the columns whose text a piece hands on as it is."""
+        cells = column.dropna().drop_duplicates()
+        names = [n for n in self._sources(piece.variables) if cells.isin(self._variables[n]).all()]
+        remedy = "" if role == "y" else f" If it holds categories, write C({piece.expr})."
+        if error := self.stray_error(names, remedy):
+            raise error
 
     def _spread(self, values: Any, rows: Array) -> Any:
         if len(rows) < len(self._data):
@@ -282,6 +354,8 @@ class _Reading:
         marked = value if isinstance(value, Marked) else None
         labels = categories(marked.values if marked else value, piece.expr, length)
         column = pd.Series(labels.array, self._data.index[rows])
+        if marked is None and is_text(column):
+            self._require_no_stray_cells(piece, column, role)
         if role == "y":
             error = stray_cells(column, f"Column {piece.expr!r}") if is_text(column) else None
             raise error or _not_one_column(piece.expr)
@@ -327,26 +401,14 @@ def _require_few_columns(recipe: Recipe, role: str, rows: int) -> None:
     require_memory(24.0 * rows * total, f"The formula's {total:,} columns", remedy)
 
 
-def _odd_terms(recipe: Recipe, parsed: Parsed) -> list[str]:
-    """Find terms that are valid, but seldom what was meant."""
-    texts = []
-    for outer, inner in parsed.nested:
-        pieces = [recipe.pieces[text] for text in outer if text in recipe.pieces]
-        is_flag = any(recipe.kinds.get(piece.expr) == "bool" for piece in pieces)
-        if not is_flag and all(piece.levels is None for piece in pieces):
-            a, b = ":".join(outer), ":".join(inner)
-            texts.append(
-                f"In a formula {a}/{b} is no ratio: it stands for {a} + {a}:{b}. Write that if you "
-                f"mean it, or I({a} / {b}) for the ratio."
-            )
-    outcome = [name for piece in recipe.pieces_of("y") for name in piece.variables]
-    for piece in recipe.pieces_of("x") if len(outcome) == 1 else ():
-        if outcome[0] in piece.variables:
-            texts.append(
-                f"{piece.expr!r} is made from {outcome[0]!r}, as the left side is, so it is not "
-                "exogenous. Leave it out. The classes with a lag of y add that lag themselves."
-            )
-    return texts
+def _spans_constant(tables: list[pd.DataFrame]) -> bool:
+    """Say whether some columns add up to a constant, as a full set of dummies does."""
+    x = np.hstack([table.to_numpy(dtype=float) for table in tables])
+    x = x[np.isfinite(x).all(axis=1)]
+    if not x.size:
+        return False
+    x = x / np.maximum(column_norms(x), 1e-300)
+    return bool(np.abs(1 - x @ np.linalg.lstsq(x, np.ones(len(x)))[0]).max() <= 1e-8)
 
 
 def _is_categorical(value: Any) -> bool:

@@ -68,8 +68,11 @@ class Recipe:
 
     def sources(self, pieces: Iterable[Piece]) -> list[str]:
         """Return the columns that the pieces draw on, through any lags."""
+        return self.sources_of(name for piece in pieces for name in piece.variables)
+
+    def sources_of(self, variables: Iterable[str]) -> list[str]:
         names: list[str] = []
-        for name in (name for piece in pieces for name in piece.variables):
+        for name in variables:
             names += (
                 self.sources([self.pieces[self.lags[name][0]]]) if name in self.lags else [name]
             )
