@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..notices import Notice, warning
+from .polars_frames import as_pandas as as_pandas
 
 # A number as spreadsheets and people write it: with separators, a sign, a currency or a percent.
 _NUMBER = re.compile(
@@ -26,20 +27,6 @@ class NotNumbersError(InputError):
     def __init__(self, message: str, column: Any = None) -> None:
         super().__init__(message)
         self.column = column
-
-
-def as_pandas(data: Any) -> Any:
-    """Convert a Polars frame or series, without needing pyarrow. Anything else is returned."""
-    if type(data).__module__.split(".")[0] != "polars":
-        return data
-    if hasattr(data, "collect"):
-        raise InputError("A Polars LazyFrame has no values yet. Call .collect() on it first.")
-    if hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
-    values = data.to_numpy()
-    if type(data.dtype).__name__ == "Enum":
-        values = pd.Categorical(values, data.dtype.categories.to_list())
-    return pd.Series(values, name=data.name or None)
 
 
 def column_hint(name: str, labels: Iterable[object]) -> str:
@@ -82,7 +69,10 @@ def is_text(column: pd.Series) -> bool:
 
 def _text_numbers(column: pd.Series) -> tuple[pd.Series, np.ndarray, np.ndarray]:
     """Return the count of each distinct cell, its value or NaN, and whether it looks a number."""
-    codes, found = pd.factorize(column)
+    try:
+        codes, found = pd.factorize(column)
+    except TypeError:  # cells that are lists or records
+        codes, found = pd.factorize(column.map(str))
     labels = pd.Index([str(cell) for cell in found.tolist()], dtype=object)
     cells = pd.Series(np.bincount(codes + 1, minlength=1)[1:], labels)
     texts = [cell.strip() for cell in cells.index]
