@@ -1,5 +1,6 @@
 """pandas and scipy objects as builtins and numpy arrays, which every version of them can read."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..operators.matrices import Matrix, is_dense
+from .zones import in_zone, pack_zone
 
 
 def pack_matrix(matrix: Matrix) -> Any:
@@ -42,11 +44,11 @@ def pack_labels(labels: Any) -> dict[str, Any]:
     elif isinstance(dtype, pd.PeriodDtype):
         own = {"kind": "periods", "values": values.asi8, "dtype": str(dtype)}
     elif isinstance(dtype, pd.DatetimeTZDtype):
-        own = {
-            "kind": "zoned",
-            "values": np.asarray(values.tz_convert(None)),
-            "zone": str(dtype.tz),
-        }
+        own = {"kind": "zoned", "values": np.asarray(values.tz_convert(None))} | pack_zone(dtype.tz)
+    elif isinstance(dtype, pd.SparseDtype) or (
+        isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM"
+    ):
+        return pack_labels(_in_numpy(labels))
     elif isinstance(dtype, np.dtype):
         own = {"kind": "array", "values": np.asarray(labels)}
     else:  # text and nullable numbers, which may be backed by pyarrow
@@ -57,6 +59,14 @@ def pack_labels(labels: Any) -> dict[str, Any]:
             "dtype": name,
         }
     return own | {"name": labels.name}
+
+
+def _in_numpy(labels: Any) -> pd.Series:
+    """Return sparse values, or pyarrow's dates and times, in the types of numpy and pandas."""
+    if isinstance(labels.dtype, pd.SparseDtype):
+        return pd.Series(np.asarray(labels), name=labels.name)
+    convert = pd.to_datetime if labels.dtype.kind == "M" else pd.to_timedelta
+    return pd.Series(convert(labels.array.to_numpy(dtype=object, na_value=None)), name=labels.name)
 
 
 def unpack_labels(stored: dict[str, Any]) -> pd.Index:
@@ -80,13 +90,28 @@ def unpack_labels(stored: dict[str, Any]) -> pd.Index:
             pd.arrays.PeriodArray(values, dtype=pd.api.types.pandas_dtype(stored["dtype"]))
         )
     elif kind == "zoned":
-        labels = pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(stored["zone"])
+        labels = in_zone(pd.DatetimeIndex(values).tz_localize("UTC"), stored)
     else:
+        values = values.astype(_indexable(values.dtype), copy=False)
         labels = pd.Index(values, dtype=values.dtype, tupleize_cols=False)
         if kind == "other":
-            labels = (
-                labels.infer_objects()
-                if stored["dtype"] in ("str", "object")
-                else labels.astype(stored["dtype"])
-            )
+            labels = _as_dtype(labels, stored["dtype"])
     return labels.rename(stored["name"])
+
+
+def _indexable(dtype: np.dtype) -> np.dtype:
+    """Return a type that holds the same values, and that an index can have."""
+    if dtype.kind in "SV":
+        return np.dtype(object)
+    return (
+        np.dtype(np.float32)
+        if dtype.kind == "f" and dtype.itemsize < 4
+        else dtype.newbyteorder("=")
+    )
+
+
+def _as_dtype(labels: pd.Index, name: str) -> pd.Index:
+    if name not in ("str", "object"):
+        with suppress(Exception):  # the type may be that of a library which is not here
+            return labels.astype(name)
+    return labels.infer_objects()
