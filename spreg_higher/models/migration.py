@@ -1,11 +1,13 @@
 """Reading models that earlier releases stored."""
 
+import ast
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..inputs.formula.code import functions
+from ..inputs.formula.code import describes_column, functions
+from ..inputs.formula.copies import can_change
 from .packing import pack_labels, pack_matrix
 
 
@@ -37,6 +39,34 @@ def from_format_2(stored: dict[str, Any]) -> dict[str, Any]:
         "panel": {"is_stacked": data.get("is_stacked", False)} if data["is_panel"] else None,
         "columns": _without(stored["columns"], "notes"),
         "estimates": _without(stored["estimates"], "heteroskedastic notes"),
+        "formula": stored["formula"] and _checked_formula(stored),
+    }
+
+
+def _checked_formula(stored: dict[str, Any]) -> dict[str, Any]:
+    """Add what format 2 lacked to tell whether a factor can be evaluated again."""
+    formula = stored["formula"]
+    if formula["data"] is None:
+        return formula | {"proofs": {}}
+    factors = {}
+    for expr, (text, aliases, tolerant, is_simple, *rest) in formula["factors"].items():
+        nodes = ast.walk(ast.parse(text, mode="eval"))
+        is_simple = is_simple and not any(map(describes_column, nodes))
+        factors[expr] = (text, aliases, tolerant, is_simple, *rest)
+    return formula | {"factors": factors, "proofs": _proofs(stored)}
+
+
+def _proofs(stored: dict[str, Any]) -> dict[str, Any]:
+    """A factor that is a column by itself has its fitted values among the data."""
+    formula, data, grid = stored["formula"], stored["data"], stored["rows"]["grid"]
+    if stored["rows"]["kept"] is not None or not any(map(can_change, formula["scope"].values())):
+        return {}
+    order = np.argsort(grid[grid >= 0])
+    return {
+        name: (len(order), data["values"][role][order, place])
+        for role in ("x", "yend")
+        for place, name in enumerate(data["columns"].get(role, ()))
+        if name in formula["factors"]
     }
 
 

@@ -46,7 +46,7 @@ _ESTIMATES = (
 )
 _DATA = "values names columns unseen terms"
 _ROWS = "grid kept places is_labelled keys"
-_FORMULA = "terms lags kinds state scope columns outside"
+_FORMULA = "terms lags kinds state scope proofs columns outside"
 
 
 def _pick(record: Any, keys: str) -> dict[str, Any]:

@@ -59,6 +59,16 @@ def test_a_bare_name_is_not_rewritten(name):
     )
 
 
+def test_backticks_around_what_is_no_column():
+    data, μ = section(), 2.0
+    close(
+        OLS_HigherOrder.from_formula(f"y ~ `exp`(z - `{MICRO}`)", data).x[:, 1], np.exp(data.z - μ)
+    )
+    for term in ("I(z.`a b`)", "`a b`(z)", "np.log(`a b`)"):
+        with pytest.raises(InputError, match="a b' is not a"):
+            ols(f"y ~ {term}", data)
+
+
 def test_a_name_that_only_looks_right_is_spelt_out():
     data = section().rename(columns={"size": f"{MICRO}g"})
     with pytest.raises(InputError, match=r"looks alike, but is spelt '\\xb5g'"):
@@ -192,6 +202,7 @@ def test_the_remedies_for_a_stray_cell_in_a_dropped_row():
         ("| flag^kind[np.log(size)]", "C(flag):C(kind):np.log(size)"),
         ("+ area[year]", "C(area):year"),
         ("+ kind[z]", "C(kind):z"),
+        ("+ kind[z**2]", "C(kind):I(z ** 2)"),
     ],
 )
 @pytest.mark.parametrize("fit", [ols, within])
@@ -208,6 +219,18 @@ def test_the_spelling_of_varying_slopes_gives_each_group_its_own():
     data = section()
     data["y"] = 3 * data.x1 + data.area * (1 + data.age / 50) + 1e-6 * data.z
     close(ols("y ~ x1 + C(area):age | area", data).betas[:, 0], [3, *np.arange(40) / 50], 1e-4)
+
+
+@allow_doubts
+def test_the_spelling_of_trends_beside_period_effects():
+    data = panel()
+    data["y"] = 3 * data.x1 + data.area * (data.year - 2000) / 50 + data.year % 2 + 1e-6 * data.z
+    with pytest.raises(InputError, match="Beside effects for each year") as caught:
+        within("y ~ x1 | area[year]", data, time_effects=True)
+    formula = "y ~ x1 + " + str(caught.value).rpartition("write ")[2].rstrip(".")
+    for model in (within(formula, data, time_effects=True), ols(f"{formula} | area + year", data)):
+        close(model.betas[:, 0], [3, *np.arange(1, 40) / 50], 1e-4)
+        close(model.predict(data), model.predict())
 
 
 def test_rows_may_still_be_picked_by_number():

@@ -3,6 +3,7 @@
 import ast
 import builtins
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -13,7 +14,7 @@ import pandas as pd
 
 from ...errors import InputError
 from ..frames import column_hint, is_numbers, require_numbers
-from .quoting import mask, unmask
+from .quoting import mask, unmask, unmask_plain
 
 # Functions that are there to deal with missing values, so a gap in their argument loses no row.
 _GAP_AWARE = frozenset(
@@ -24,7 +25,7 @@ _SUMMARIES = frozenset(
     prefix + name
     for name in ("mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile")
     for prefix in ("", "nan")
-) | {"average", "ptp", "len", "count"}
+) | {"average", "ptp", "len", "count", "size", "nunique"}
 _ROW_BY_ROW = frozenset(
     {"I", "C", "center", "scale", "standardize", "poly", "bs", "cc", "cr", "cs"}
     | {"abs", "log", "log2", "log10", "exp", "exp2", "exp10", "sqrt"}
@@ -103,6 +104,14 @@ def _name(node: ast.AST) -> str:
     return node.attr if isinstance(node, ast.Attribute) else getattr(node, "id", "")
 
 
+def describes_column(node: ast.AST) -> bool:
+    """Say whether this is an attribute, such as size or cat.codes, that may use all the rows."""
+    if not isinstance(node, ast.Attribute) or node.attr in ("dt", "str", "values"):
+        return False
+    is_date_part = getattr(node.value, "attr", "") == "dt" and node.attr != "freq"
+    return not is_date_part and any(_name(inner).startswith("_v") for inner in ast.walk(node))
+
+
 def _call(function: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
 
@@ -131,7 +140,7 @@ class Rewriter(ast.NodeTransformer):
     ) -> None:
         self._expr, self._is_variable, self._scope = expr, is_variable, scope
         self._known, self._lift_lag = known, lift_lag
-        tree = ast.parse(mask(expr, known), mode="eval")
+        tree = ast.parse(unmask_plain(mask(expr, known)), mode="eval")
         self._bound = {node.target.id for node in ast.walk(tree) if isinstance(node, ast.NamedExpr)}
         self.code = Code("")
         self.code.text = ast.unparse(self.visit(tree))
@@ -158,19 +167,22 @@ class Rewriter(ast.NodeTransformer):
         name = unmask(node.id, quote="")
         if node.id in self._bound:
             return node
+        if name.isidentifier() and not self._is_variable(name):
+            name = unicodedata.normalize("NFKC", name)  # as Python would have read it
         if self._is_variable(name):
             return self._variable(name)
         self._outside(name, False)
-        if not name.isidentifier():
-            raise unknown_name(name, self._expr, self._known, False)
         return ast.Name(name, ast.Load())
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         # R's pop.density, or other.income
         if self._is_variable(name := unmask(ast.unparse(node), quote="")):
             return self._variable(name)
-        node.attr = unmask(node.attr, quote="")
-        return self.generic_visit(node)
+        if node.attr != unmask(node.attr):
+            raise unknown_name(name, self._expr, self._known, False)
+        self.generic_visit(node)
+        self.code.is_simple &= not describes_column(node)
+        return node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
         if self._is_variable(name := ast.unparse(node)):
@@ -220,13 +232,15 @@ class Rewriter(ast.NodeTransformer):
                 + " For a base b, write I(np.log(x) / np.log(b))." * (name == "log")
             )
         if is_plain:
-            self._outside(name, True)
+            self._outside(unmask(name, quote=""), True)
         else:
             self.generic_visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         is_ufunc = not is_plain and isinstance(getattr(np, name, None), np.ufunc)
-        self.code.is_simple &= is_ufunc or name in _ROW_BY_ROW
+        is_ufunc = is_ufunc and getattr(np, name).signature is None  # matmul has one
+        is_filling = name == "fillna" and any(k.arg in ("method", "limit") for k in node.keywords)
+        self.code.is_simple &= (is_ufunc or name in _ROW_BY_ROW) and not is_filling
         if name in _GAP_AWARE:
             inside = (self.code.aliases.get(getattr(n, "id", "")) for n in ast.walk(node))
             self.code.tolerant += [variable for variable in inside if variable is not None]
@@ -267,8 +281,8 @@ def freeze_summaries(code: Code, evaluate: Callable[[str], Any]) -> None:
     """Replace each summary of the data, such as ``x.mean()``, by the number that it is now."""
 
     class Freezer(ast.NodeTransformer):
-        def visit_Call(self, node: ast.Call) -> ast.AST:
-            if _name(node.func) in _SUMMARIES:
+        def _freeze(self, node: ast.expr, is_summary: bool) -> ast.AST:
+            if is_summary:
                 try:
                     value = evaluate(ast.unparse(node))
                 except Exception:  # noqa: BLE001  (the whole factor will fail, and say why)
@@ -276,6 +290,15 @@ def freeze_summaries(code: Code, evaluate: Callable[[str], Any]) -> None:
                 if isinstance(value, float | int | np.floating | np.integer) and np.isfinite(value):
                     return ast.parse(f"({np.asarray(value).item()!r})", mode="eval").body
             return self.generic_visit(node)
+
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            return self._freeze(node, _name(node.func) in _SUMMARIES)
+
+        def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+            return self._freeze(node, node.attr == "size")
+
+        def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+            return self._freeze(node, _name(node.value) == "shape")
 
     if not code.is_simple:
         code.text = ast.unparse(Freezer().visit(ast.parse(code.text, mode="eval")))

@@ -49,6 +49,11 @@ def varying_slopes(
                 f"{piece.expr!r} picks rows of {group} by their number, and is no slope for each "
                 f"{group}. For those slopes, write {remedy} before any '|'."
             )
+            if len(slopes) == 1 and not others and not group.startswith("C("):
+                text += (
+                    f" Beside effects for each {slopes[0]}, one slope must go: write "
+                    f"pd.get_dummies({group}, drop_first=True, dtype=float):{slopes[0]}."
+                )
             if role == "absorb" or is_panel or not _are_row_numbers(parts, piece, variables):
                 raise InputError(text)
             yield f"{text} To pick rows, write I({piece.expr})."
@@ -83,10 +88,11 @@ def _typed_parts(piece: Piece, columns: Collection[str]) -> tuple[str, list[str]
 def _are_row_numbers(node: ast.Subscript, piece: Piece, variables: Mapping[str, pd.Series]) -> bool:
     if isinstance(node.slice, ast.List | ast.Tuple) or isinstance(node.value, ast.Call):
         return False
-    column = variables.get(piece.code.aliases.get(ast.unparse(node.slice), ""))
-    if column is None:  # an expression, which will fail by itself if it gives anything else
-        return True
-    return column.dtype.kind != "b" and bool(column.dropna().isin(range(len(column))).all())
+    names = (piece.code.aliases.get(getattr(own, "id", ""), "") for own in ast.walk(node.slice))
+    return all(
+        column.dtype.kind != "b" and column.dropna().isin(range(len(column) + 1)).all()
+        for column in (variables[name] for name in names if name in variables)
+    )
 
 
 def compared_with_numbers(piece: Piece) -> list[str]:

@@ -68,7 +68,7 @@ def parse(
         StopIteration,
     ) as error:
         cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]  # without its colours
-        cause = unmask(cause)
+        cause = unmask(cause, quote="")
         hint = f"{_SHAPE}."
         if isinstance(error, SyntaxError) or re.search(r"Unknown operator '[<>!&]", cause):
             cause = cause.removesuffix(" (<unknown>, line 1)")

@@ -4,6 +4,7 @@ Python rewrites identifiers, so that the micro sign becomes a Greek mu, and form
 backticks back by a search that also finds them inside other names. So both see only stand-ins.
 """
 
+import keyword
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -29,6 +30,17 @@ def mask(text: str, columns: Iterable[str]) -> str:
         return found[0]
 
     return _PART.sub(replace, text)
+
+
+def unmask_plain(text: str) -> str:
+    """Put back, without backticks, the names that Python reads as they are."""
+
+    def replace(found: re.Match[str]) -> str:
+        name = bytes.fromhex(found[2]).decode()
+        is_plain = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
+        return name if is_plain and not keyword.iskeyword(name) else found[0]
+
+    return _STAND_IN.sub(replace, text)
 
 
 def unmask(text: str, quote: str = "`") -> str:

@@ -23,10 +23,14 @@ from ..frames import (
 from ..rows.labels import counts, locate, match
 from ..variables import IMPUTE_HINT, empty_period_hint, impute_refusal, missing_error
 from .code import Code, Marked, Rewriter, freeze_summaries, functions, unknown_name
+from .copies import capture
+from .locality import agrees
 from .mistakes import compared_with_numbers, odd_terms, varying_slopes
+from .outsiders import keep_proof
 from .parse import parse
-from .recipe import Piece, Recipe, add_lags, categories, complete_rows, kind_of, take
-from .scope import callers_value, capture
+from .recipe import Piece, Recipe, add_lags, kind_of
+from .scope import callers_value
+from .values import categories, complete_rows, take
 
 MOST_COLUMNS = 5000  # from one term; time grows with their square, and then with their cube
 
@@ -264,8 +268,11 @@ class _Reading:
 
     def _require_no_stray_cells(self, piece: Piece, column: pd.Series, role: str) -> None:
         """Check the columns whose text a piece hands on as it is."""
-        cells = column.dropna().drop_duplicates()
-        names = [n for n in self._sources(piece.variables) if cells.isin(self._variables[n]).all()]
+        texts = {
+            n: own for n in self._sources(piece.variables) if is_text(own := self._variables[n])
+        }
+        cells = set(column.dropna().unique()) if texts else set()
+        names = [name for name, own in texts.items() if cells <= set(own.unique())]
         remedy = "" if role == "y" else f" If it holds categories, write C({piece.expr})."
         if error := self.stray_error(names, remedy):
             raise error
@@ -313,7 +320,8 @@ class _Reading:
         if not self._setting.is_panel or piece.code.is_simple:
             return
         self._choose_numbers(piece, frame, names)
-        if not recipe.agrees(piece, frame, np.random.default_rng(0).permutation(len(frame)), names):
+        order = np.random.default_rng(0).permutation(len(frame))
+        if not agrees(recipe, piece, frame, order, names):
             raise InputError(
                 f"{piece.expr!r} depends on the order of the rows, which in a panel would mix the "
                 "units. For a unit's own earlier value write lag(x) or lag(x, k), and for a "
@@ -343,6 +351,7 @@ class _Reading:
         value = self._choose_numbers(piece, frame, names)
         if role != "absorb":
             self._categorise(piece, value, len(frame), role, rows)
+        keep_proof(self._recipe, piece, value, rows)
         return value
 
     def _categorise(self, piece: Piece, value: Any, length: int, role: str, rows: Array) -> None:

@@ -15,9 +15,12 @@ from ..frames import is_numbers, is_text, require_numbers
 from ..rows.labels import locate
 from ..rows.layout import cell_grid
 from .code import Code, Marked, functions
+from .copies import Copy
+from .locality import as_fitted, is_row_by_row, require_row_by_row
+from .outsiders import keep_proof, restore_names
 from .parse import Term
-from .scope import caller_names, restore
 from .stateful import run_code
+from .values import categories, complete_rows, numeric, take
 
 
 @dataclass
@@ -52,7 +55,9 @@ class Recipe:
     lags: dict[str, tuple[str, int]] = field(default_factory=dict)  # variable: (factor, periods)
     kinds: dict[str, str] = field(default_factory=dict)  # of each variable
     state: dict[str, Any] = field(default_factory=dict)  # of formulaic's transforms
-    scope: dict[str, tuple[str, Any]] = field(default_factory=dict)
+    scope: dict[str, Copy] = field(default_factory=dict)  # the caller's objects
+    # For each factor that uses them: its rows, or their count if they are the first, and values.
+    proofs: dict[str, tuple[Array | int, Array]] = field(default_factory=dict)
     columns: dict[str, list[tuple[Term, list[str]]]] = field(default_factory=dict)  # by role
     data: pd.DataFrame | None = None  # the variables, for all of the user's rows
     keys: tuple[pd.Index, pd.Index] | None = None  # their units and periods, if there are lags
@@ -78,10 +83,9 @@ class Recipe:
             )
         return list(dict.fromkeys(names))
 
-    def names(self) -> dict[str, Any]:
-        """Return the caller's objects as they were."""
-        fallback = caller_names() if self.scope else {}
-        return {name: restore(name, stored, fallback) for name, stored in self.scope.items()}
+    def names(self, pieces: Iterable[Piece]) -> dict[str, Any]:
+        """Return the caller's objects that these pieces use, as they were."""
+        return restore_names(self, pieces)
 
     def _column(self, column: pd.Series, name: str, piece: Piece) -> pd.Series:
         kind = self.kinds.get(name) or kind_of(column)
@@ -225,6 +229,8 @@ class Recipe:
         value = self.value(piece, take(frame, rows), names, "the data")
         if isinstance(value, Marked) or np.ndim(value) != 1:
             raise InputError(f"lag() takes one column, so put it inside: C(lag(x)); got {name!r}.")
+        if self.data is None:  # this is the fit
+            keep_proof(self, piece, value, rows)
         return pd.Series(value).set_axis(rows).reindex(earlier).reset_index(drop=True)
 
     def prepare(
@@ -247,6 +253,7 @@ class Recipe:
                 frame[name] = self.data[name].iloc[fitted].reset_index(drop=True)
             else:
                 raise InputError(f"The new data lack the column {name!r}, which the formula uses.")
+        frame = {name: as_fitted(self, name, column) for name, column in frame.items()}
         result = pd.DataFrame(frame, pd.RangeIndex(len(data)))
         if not any(name in self.lags for piece in pieces for name in piece.variables):
             return result
@@ -261,7 +268,8 @@ class Recipe:
             else result
         )
         unit, time = (new.append(past[old]) for new, past in zip(keys, self.keys))
-        add_lags(self, whole, unit, time, self.names())
+        inner = [self.pieces[expr] for expr, _ in self.lags.values()]
+        add_lags(self, whole, unit, time, self.names(inner))
         return whole.iloc[: len(data)]
 
     def apply(
@@ -271,8 +279,9 @@ class Recipe:
 
         ``fitted`` is each row's place in the fitted data, unless they are other rows.
         """
-        names, roles = self.names(), [role for role in roles if role in self.terms]
+        roles = [role for role in roles if role in self.terms]
         pieces = self.pieces_of(*roles)
+        names = self.names(pieces)
         gaps = frame[list({name: 0 for piece in pieces for name in piece.required})].isna().sum()
         if gaps.any():
             found = listing(f"{name!r} ({count:,})" for name, count in gaps.items() if count)
@@ -280,8 +289,10 @@ class Recipe:
         frame = frame.reset_index(drop=True)
         for piece in pieces:
             if fitted is None:
-                self.require_row_by_row(piece, names, "be carried to other rows")
-            elif self._is_changed(piece, frame, fitted) and not self._is_row_by_row(piece, names):
+                require_row_by_row(self, piece, names, "be carried to other rows", frame)
+            elif self._is_changed(piece, frame, fitted) and not is_row_by_row(
+                self, piece, names, frame
+            ):
                 warn(
                     f"{piece.expr!r} depends on other rows, and was computed afresh from the "
                     "changed data, so any mean, scale or rank in it has moved too. To hold those "
@@ -295,39 +306,11 @@ class Recipe:
             for role in roles
         }
 
-    def agrees(
-        self, piece: Piece, frame: pd.DataFrame, rows: Array, names: Mapping[str, Any]
-    ) -> bool:
-        """Say whether a piece gives some rows the same values when it sees them alone."""
-        whole = _plain(self.value(piece, frame, names, "the data"))[rows]
-        try:
-            part = _plain(self.run(piece, take(frame, rows), names))
-        except Exception:  # noqa: BLE001  (any failure is an answer)
-            return False
-        if part.shape != whole.shape or part.dtype.kind != "f" or whole.dtype.kind != "f":
-            return part.shape == whole.shape and bool(((part == whole) | pd.isna(whole)).all())
-        size = np.abs(whole[np.isfinite(whole)]).max(initial=0)
-        return np.allclose(part, whole, rtol=1e-9, atol=1e-9 * size, equal_nan=True)
-
     def _is_changed(self, piece: Piece, frame: pd.DataFrame, fitted: Array) -> bool:
         if piece.code.is_simple or self.data is None:
             return False
         both = (frame[piece.variables], self.data[piece.variables].iloc[fitted])
         return not np.array_equal(*(own.astype(object).to_numpy(na_value=None) for own in both))
-
-    def _is_row_by_row(self, piece: Piece, names: Mapping[str, Any]) -> bool:
-        if piece.code.is_simple or self.data is None:
-            return True
-        frame = take(self.data, complete_rows(self.data, self.pieces.values()))
-        rows = np.random.default_rng(0).permutation(len(frame))[: (len(frame) + 1) // 2]
-        return self.agrees(piece, frame, rows, names)
-
-    def require_row_by_row(self, piece: Piece, names: Mapping[str, Any], use: str) -> None:
-        if not self._is_row_by_row(piece, names):
-            raise InputError(
-                f"{piece.expr!r} depends on other rows than its own, so it cannot {use}. Make it a "
-                "column of the data, and fit again."
-            )
 
 
 def add_lags(
@@ -350,51 +333,3 @@ def add_lags(
     return np.any(
         [np.zeros(len(frame), bool), *(m for n, m in unlagged.items() if n in used)], axis=0
     ), notices
-
-
-def take(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
-    if len(rows) == len(frame) and (np.diff(rows) > 0).all():
-        return frame
-    return frame.iloc[rows].reset_index(drop=True)
-
-
-def complete_rows(frame: pd.DataFrame, pieces: Iterable[Piece]) -> Array:
-    names = list({name: 0 for piece in pieces for name in piece.required})
-    return np.flatnonzero(frame[names].notna().all(axis=1))
-
-
-def _plain(value: Any) -> Array:
-    value = value.values if isinstance(value, Marked) else getattr(value, "__wrapped__", value)
-    if isinstance(value, dict):
-        value = np.column_stack([v for k, v in value.items() if not str(k).startswith("__")])
-    return np.asarray(value)
-
-
-def categories(value: Any, expr: str, length: int) -> pd.Index:
-    value = getattr(value, "__wrapped__", value)
-    if np.ndim(value) != 1 or len(value) != length:
-        raise InputError(f"{expr!r} must give one label for each of the {length:,} rows.")
-    return pd.Index(value, tupleize_cols=False)
-
-
-def numeric(value: Any, expr: str, length: int) -> Any:
-    """Return one column as floats; several, such as a spline's, stay as they are."""
-    inner = getattr(value, "__wrapped__", value)
-    if isinstance(inner, dict) or (np.ndim(inner) == 2 and len(inner) == length):
-        return inner.reset_index(drop=True) if isinstance(inner, pd.DataFrame) else value
-    if np.ndim(inner) != 1 or len(inner) != length:
-        raise InputError(
-            f"Cannot evaluate {expr!r}: it must give a value for each of the {length:,} rows."
-        )
-    if getattr(getattr(value, "__formulaic_metadata__", None), "encoder", None) is not None:
-        return value
-    if isinstance(inner, pd.Series) and inner.dtype == float:
-        return inner.reset_index(drop=True)
-    column = pd.Series(inner)
-    if column.dtype.kind in "mM":
-        raise InputError(
-            f"{expr!r} holds dates, not numbers. For dummies write C({expr}); for a trend, "
-            f"I({expr}.dt.year)."
-        )
-    require_numbers(column, repr(expr))
-    return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))

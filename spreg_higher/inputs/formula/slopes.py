@@ -9,7 +9,9 @@ import pandas as pd
 
 from ...errors import InputError
 from ...operators.matrices import Array
-from .recipe import Piece, Recipe, take
+from .locality import is_row_by_row, require_row_by_row
+from .recipe import Piece, Recipe
+from .values import take
 
 #: For each row of a table of impacts, the change in each column: a number, or one for each row.
 Slopes = dict[str, dict[str, Array | float]]
@@ -71,6 +73,7 @@ def slopes_of(
             (_is_dummies(recipe, terms) and all("[T." in name for name in terms[0][1]))
             or probe.frame[variable].nunique() > 50
             or not _are_bare(pieces)
+            or not probe.can_set(variable, pieces)
         ):
             # Steps have no derivative, so each column of theirs keeps a row.
             result |= {name: {name: 1.0} for _, names in terms for name in names}
@@ -89,7 +92,8 @@ def _are_bare(pieces: list[Piece]) -> bool:
 
 class _Probe:
     def __init__(self, recipe: Recipe, frame: pd.DataFrame) -> None:
-        self._recipe, self.frame, self._names = recipe, frame, recipe.names()
+        self._recipe, self.frame = recipe, frame
+        self._names = recipe.names(recipe.pieces_of(*_ROLES))
         self._values = {p.expr: self._value(p, frame) for p in recipe.pieces_of(*_ROLES)}
 
     def _value(self, piece: Piece, frame: pd.DataFrame) -> Any:
@@ -98,6 +102,14 @@ class _Probe:
     def is_step(self, piece: Piece) -> bool:
         kind = getattr(getattr(self._values[piece.expr], "dtype", None), "kind", "")
         return piece.levels is not None or kind in ("b", "i")
+
+    def can_set(self, variable: str, pieces: list[Piece]) -> bool:
+        """Say whether a level keeps its value when all rows have it, which a rank does not."""
+        rows = np.flatnonzero(~self.frame[variable].duplicated())[:3]
+        alone = [take(self.frame, np.array([row])) for row in rows]
+        return all(
+            is_row_by_row(self._recipe, p, self._names, own) for own in alone for p in pieces
+        )
 
     def _columns(self, variable: str, values: Any, pieces: list[Piece]) -> pd.DataFrame:
         frame = self.frame.copy(deep=False)
@@ -108,7 +120,7 @@ class _Probe:
 
     def derivative(self, variable: str, pieces: list[Piece]) -> dict[str, Array | float]:
         for piece in pieces:
-            self._recipe.require_row_by_row(piece, self._names, "be differentiated")
+            require_row_by_row(self._recipe, piece, self._names, "be differentiated")
         if self._recipe.kinds.get(variable) == "other":
             raise InputError(f'{variable!r} is not a number, so by="variable" cannot move it.')
         x = self.frame[variable].to_numpy(dtype=float, na_value=np.nan)
