@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..operators.resources import one_blas_thread
 from ..report.spreg_models import coefficient_table
 from ..spreg_bridge import is_spreg
 from .draws import Draw
+from .workers import run_batches
 
 _BATCH = 25  # draws a task
 
@@ -72,21 +74,19 @@ def monte_carlo(
     >>> bool(study.loc["W_y", "rmse"] < 0.1)
     True
     """
-    from joblib import Parallel, delayed
     from tqdm import tqdm
 
     critical = ndtri(1 - between("alpha", alpha, 0, 1) / 2)
     seeds = np.random.SeedSequence(seed).spawn(whole("draws", draws, 2))
     tests = [tests] if isinstance(tests, str) else list(tests)
-    tasks = (
-        delayed(_run)(generate, fit, tests, seeds[s : s + _BATCH]) for s in range(0, draws, _BATCH)
-    )
-    outcomes: list[Any] = []
+    batches = [seeds[start : start + _BATCH] for start in range(0, draws, _BATCH)]
+    done: dict[int, list[Any]] = {}
     with tqdm(total=draws, unit="draw", disable=not progress) as bar:
-        for batch in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
-            outcomes += batch
+        for place, batch in run_batches(partial(_run, generate, fit, tests), batches, n_jobs):
+            done[place] = batch
             bar.update(len(batch))
 
+    outcomes = [outcome for place in sorted(done) for outcome in done[place]]
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     used = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     report = f"{failures.total()} of {draws} draws failed: " + listing(
