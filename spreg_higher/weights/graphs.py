@@ -17,7 +17,7 @@ from ..inputs.pysal import UNNAMED, unnamed_islands
 from ..inputs.rows.labels import require_unique
 from ..inputs.weight_checks import are_distances, distance_warning
 from ..inputs.weights import ByPeriod, Weights, read_matrix, split
-from ..operators.matrices import Matrix, count_nonzero, row_standardise, row_sums
+from ..operators.matrices import Matrix, count_nonzero, entry_rows, row_sums
 from ..operators.stability import spectral_radius
 
 if TYPE_CHECKING:  # libpysal takes a second to import, so that waits for the first builder
@@ -110,7 +110,9 @@ def transformed(matrix: Matrix, transform: str | None) -> Matrix:
                 f"{count:,} rows have signed weights whose sum is zero or negative, so dividing by "
                 'it would blow them up or flip their signs. Use transform="spectral".'
             )
-        return row_standardise(matrix).tocsr()
+        sums = row_sums(matrix)
+        shares = matrix.data * np.repeat(1 / np.where(sums == 0, 1, sums), np.diff(matrix.indptr))
+        return sparse.csr_array((shares, matrix.indices, matrix.indptr), shape=matrix.shape)
     # Without a cycle every eigenvalue is zero, though an iteration would not find that.
     is_acyclic = connected_components(matrix, connection="strong")[0] == matrix.shape[0]
     if is_acyclic and not matrix.diagonal().any():
@@ -151,12 +153,15 @@ def as_graph(matrix: Matrix, ids: pd.Index, transform: str | None, unnamed: int 
     """Build a Graph, in which an island is a link to itself of weight zero."""
     from libpysal.graph import Graph
 
-    entries = matrix.sorted_indices().tocoo()
-    islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
-    places = matrix.indptr[islands]
-    codes = [np.insert(code, places, islands) for code in (entries.row, entries.col)]
-    index = pd.MultiIndex([ids.to_flat_index()] * 2, codes, names=["focal", "neighbor"])
-    adjacency = pd.Series(np.insert(entries.data, places, 0.0), index, name="weight")
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    rows, columns, values = entry_rows(matrix), matrix.indices, matrix.data
+    if len(islands := np.flatnonzero(np.diff(matrix.indptr) == 0)):
+        places = matrix.indptr[islands]
+        rows, columns = (np.insert(codes, places, islands) for codes in (rows, columns))
+        values = np.insert(values, places, 0.0)
+    levels, names = [ids.to_flat_index()] * 2, ["focal", "neighbor"]
+    index = pd.MultiIndex(levels, [rows, columns], names=names, verify_integrity=False)
+    adjacency = pd.Series(values, index, name="weight")
     graph = Graph(adjacency, {"row": "R", "spectral": "C", None: "O"}[transform], is_sorted=True)
     if unnamed:
         setattr(graph, UNNAMED, unnamed)

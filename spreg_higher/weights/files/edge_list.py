@@ -54,7 +54,7 @@ def read_list(document: Document, first: int, columns: Columns) -> Links:
     """Read the lines from the first on. A line with a unit and no neighbour names an island."""
     table = _parse(document, first, columns)
     units, others = (table[j].to_numpy() for j in (columns.unit, columns.neighbour))
-    lines = np.arange(first, first + len(table))
+    lines = np.arange(first, first + len(table), dtype=np.int32)
     values = None if columns.value is None else table[columns.value].to_numpy()
     no_unit, no_other = _blanks(units), _blanks(others)
     if others.dtype.kind == "O" and not (units == "NA").any():  # R's gap, unless it is Namibia
@@ -67,22 +67,24 @@ def read_list(document: Document, first: int, columns: Columns) -> Links:
         if (is_bad := (no_unit & ~no_other) | (no_other & has_value)).any():
             raise document.error(lines[is_bad.argmax()], "a link lacks the id of one of its units.")
     is_link = ~no_other
-    ids, rows, neighbours = identify(units[~no_unit], others[is_link])
+    # Slices, where they serve, since a million units make every copy felt.
+    named, linked = (slice(None) if mask.all() else mask for mask in (~no_unit, is_link))
+    ids, rows, neighbours = identify(units[named], others[linked])
     if not is_link.any():
         raise InputError(f"{document.name} has no links.")
     if not is_link.all():
         _check_islands(document, ids, rows, is_link[~no_unit], lines[~no_unit])
     if values is not None:
-        values = values[is_link]
+        values = values[linked]
         if values.dtype.kind == "O" or not np.isfinite(values).all():
             hint = " The line may be cut short."
             values = document.numbers(list(map(str, values)), lines[is_link], hint)
     return Links(
         ids,
-        rows[is_link[~no_unit]],
+        rows if is_link.all() else rows[is_link[named]],
         neighbours,
-        lines[is_link],
-        None if values is None else values.astype(float),
+        lines[linked],
+        values,
         is_list=True,
         leading=int(rows.max()) + 1,
         column=columns.title,
@@ -128,44 +130,50 @@ def _check_widths(
 
 
 def _parse(document: Document, first: int, columns: Columns) -> pd.DataFrame:
-    """Return a row for each line. Ids are integers if they are written so, and otherwise text."""
+    """Return a row for each line: as numbers if they are all plain ones, and otherwise as text."""
     _check_widths(document, first, columns, 20)  # pandas would make an index of a spare cell
-    text = document.text[document.start_of(first) :].rstrip("\n ")
-    if not text.strip():
+    content = document.text[document.start_of(first) :].encode(errors="replace")
+    if not content or content.isspace():
         raise InputError(f"{document.name} has no links.")
     mark, keys = columns.separator, (columns.unit, columns.neighbour)
-    content = text.encode(errors="replace")
+    count = len(content) - len(tail := content[-1000:]) + len(tail.rstrip(b"\n "))
 
-    def parse(as_text: tuple[int, ...]) -> pd.DataFrame:
+    def parse(id_type: type, value_type: type) -> pd.DataFrame | None:
+        types = dict.fromkeys(range(columns.width), object) | dict.fromkeys(keys, id_type)
+        lines = content.count(b"\n", 0, count) + 1
         try:
-            table = pd.read_csv(
-                io.BytesIO(content),
-                sep=r"\s+" if mark == " " else mark,
-                names=range(columns.width),
-                dtype=dict.fromkeys(as_text, object),
-                decimal="," if mark == ";" and "," in text[:10_000] else ".",
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                low_memory=False,
-            )
+            with np.errstate(invalid="ignore"):
+                table = pd.read_csv(
+                    io.BytesIO(content),
+                    sep=r"\s+" if mark == " " else mark,
+                    names=range(columns.width),
+                    dtype=types | ({} if columns.value is None else {columns.value: value_type}),
+                    decimal="," if mark == ";" and b"," in content[:10_000] else ".",
+                    nrows=lines,
+                    na_filter=False,
+                    skip_blank_lines=False,
+                    skipinitialspace=True,
+                )
         except (ValueError, OverflowError):
-            table = None
-        if table is None or len(table) != text.count("\n") + 1 or table.index.name is not None:
-            _check_widths(document, first, columns)
-            odd = (line for line, own in document.lines() if line >= first and own.count('"') % 2)
-            raise document.error(next(odd, first), "a quotation mark or a cell cannot be read.")
-        if not isinstance(table.index, pd.RangeIndex):
-            raise document.error(first, f"there are more cells than the {columns.width} of a link.")
-        return table
+            return None
+        is_right = all(table[j].dtype == id_type for j in keys) and len(table) == lines
+        return table if is_right and table.index.equals(pd.RangeIndex(lines)) else None
 
-    cell = r"[ \t]*\S+[ \t]" if mark == " " else f"[^{mark}\n]*[{mark}]"
-    padded = f'(?:{cell}){{{columns.unit}}}[ "]*0[0-9]'
+    ways = [(np.int64, float)] * _has_plain_ids(document, first, columns)
+    for id_type, value_type in (*ways, (object, float), (object, object)):
+        if (table := parse(id_type, value_type)) is not None:
+            return table
+    _check_widths(document, first, columns)
+    odd = (line for line, text in document.lines() if line >= first and text.count('"') % 2)
+    raise document.error(next(odd, first), "a quotation mark or a cell cannot be read.")
+
+
+def _has_plain_ids(document: Document, first: int, columns: Columns) -> bool:
+    """Say whether the ids start as whole numbers, and none has leading zeros to be kept."""
+    mark, keys = columns.separator, (columns.unit, columns.neighbour)
     head = [cells for _, cells in islice(cell_rows(document, mark, first), 20)]
     sample = [cells[j] if j < len(cells) else "" for cells in head for j in keys]
-    is_plain = all(word.isdigit() and word[:1] != "0" for word in sample if word != "0")
-    if is_plain and not re.search(f"\n{padded}", text):
-        table = parse(())
-        if all(table[j].dtype == np.int64 for j in keys):
-            return table
-    return parse(keys)
+    if not all(word.isdigit() and word[:1] != "0" for word in sample if word != "0"):
+        return False
+    cell = r"[ \t]*\S+[ \t]" if mark == " " else f"[^{mark}\n]*[{mark}]"
+    return not re.search(f'\n{cell * columns.unit}[ "]*0[0-9]', document.text)

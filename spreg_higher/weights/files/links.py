@@ -56,6 +56,8 @@ def as_matrix(
     """Return the weights, in the order of ``links.ids``."""
     given = links
     links = _weighed(links, document, values)
+    if not len(links.units):
+        raise InputError(f"{document.name} has no links.")
     matrix = links.matrix(links.values)
     if matrix.nnz < len(links.units):
         links = _without_repeats(links, document)
@@ -87,7 +89,7 @@ def _weighed(links: Links, document: Document, values: str | None) -> Links:
     assert numbers is not None
     if values == "inverse":
         return _inverted(links, numbers, document)
-    is_flag = np.isin(numbers, (0, 1)).all()
+    is_flag = ((numbers == 0) | (numbers == 1)).all()
     if values == "binary":  # a distance of zero is a link, and a weight of zero is none
         is_distance = links.column and not is_flag
         return replace(links, values=None if is_distance else (numbers != 0) * 1.0)
@@ -144,11 +146,14 @@ def _without_repeats(links: Links, document: Document) -> Links:
 
 def _lists_pairs_once(links: Links, matrix: Matrix, document: Document) -> bool:
     """No link runs both ways, not even with a weight of zero, and the rows are not shares."""
-    listed = links.only(links.units != links.neighbours).matrix()
-    is_shares = is_standardised(matrix) and (matrix.data != 1).any()
-    is_once = links.is_half or not (is_shares or listed.multiply(listed.T).nnz)
+    units, others = links.units[:1000], links.neighbours[:1000]
+    is_once = not matrix[others, units][units != others].any()  # which settles most files
+    if is_once:
+        listed = links.only(links.units != links.neighbours).matrix()
+        is_shares = is_standardised(matrix) and (matrix.data != 1).any()
+        is_once = bool(listed.nnz) and not (is_shares or listed.multiply(listed.T).nnz)
     unlisted = links.ids[links.leading :] if links.is_list else links.ids[:0]
-    if is_once and listed.nnz:
+    if is_once:
         warn(
             f"{document.name} lists each pair of units once, so every link was taken to run both "
             "ways. Pass symmetric=True to confirm that, or symmetric=False if they run one way."

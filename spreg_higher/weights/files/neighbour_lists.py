@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
@@ -49,53 +48,76 @@ def _require_count(document: Document, header: tuple[int, int], found: int, last
         )
 
 
+def _words(document: Document, below: int) -> tuple[Array, Array, Array]:
+    """Return the words below a line; and the number of each line that has any, and how many.
+
+    The words are integers if all are written as such, since a large map has millions.
+    """
+    text = document.text[document.start_of(below + 1) :]
+    is_plain = text.isascii() and not text.encode().translate(None, b"0123456789 \t\n")
+    if not is_plain:  # so that there is one kind of space
+        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
+    codes = np.frombuffer(f" {text}\n".encode(errors="replace"), np.uint8)
+    is_gap = codes <= 32 if is_plain else (codes == 32) | (codes == 10)
+    starts = np.flatnonzero(is_gap[:-1] > is_gap[1:]) + 1
+    sizes = np.diff(np.searchsorted(starts, np.flatnonzero(codes == 10)), prepend=0)
+    lines, words = np.flatnonzero(sizes), None
+    if is_plain and len(starts) and is_gap[starts[codes[starts] == ord("0")] + 1].all():
+        words = np.fromstring(text, np.int64, sep=" ")
+    if words is None or words.max() >= 10**18:
+        words = np.array(text.split(), dtype=object)
+    return words, lines + below + 1, sizes[lines]
+
+
 def read_gal(document: Document) -> Links:
     header = _require_header(document)
-    texts = document.text.rstrip().split("\n")
-    units, sizes, lines, rows = [], [], [], []
-    # Only strings are kept: a million small lists would keep the garbage collector busy.
-    numbered = enumerate(texts[header[0] :], header[0] + 1)
-    for line, text in numbered:
-        if not (words := text.split()):
-            continue
-        if len(words) != 2 or not is_count(words[1]):
+    words, lines, sizes = _words(document, header[0])
+    starts = np.cumsum(sizes) - sizes
+    claims = words[starts + (sizes > 1)].tolist()
+    if words.dtype.kind == "O":
+        claims = [int(word) if is_count(word) else -1 for word in claims]
+    heads, found, place = [], [*sizes.tolist(), 0], 0
+    while place < len(claims):
+        claim = claims[place]
+        if found[place] != 2 or claim < 0:
+            text = " ".join(map(str, words[starts[place] :][: min(found[place], 30)]))
             raise document.error(
-                line, f"expected a unit's id and its number of neighbours; got {text!r:.60}."
+                lines[place],
+                f"expected a unit's id and its number of neighbours; got {text!r:.60}.",
             )
-        size, row = int(words[1]), ""
-        while size and not row.strip() and (following := next(numbered, None)):
-            row = following[1]
-        if (found := len(row.split())) != size:
+        if claim and found[place + 1] != claim:
             raise document.error(
-                following[0] if following else line,
-                f"unit {words[0]:.40} has {found:,} neighbours, but line {line} counts {size:,}.",
+                lines[min(place + 1, len(lines) - 1)],
+                f"unit {words[starts[place]]!s:.40} has {found[place + 1]:,} neighbours, but line "
+                f"{lines[place]} counts {claim:,}.",
             )
-        units.append(words[0])
-        sizes.append(size)
-        lines.append(line)
-        rows.append(row)
-    _require_count(document, header, len(units), len(texts))
-    return _neighbours(document, units, " ".join(rows), np.array(sizes, int), np.array(lines), 1)
+        heads.append(place)
+        place += 2 if claim else 1
+    _require_count(document, header, len(heads), lines[-1] if len(lines) else header[0])
+    own = np.array(heads, int)
+    is_other = np.ones(len(words), bool)
+    is_other[starts[own]] = is_other[starts[own] + 1] = False
+    counts = np.diff(starts[own], append=len(words)) - 2
+    below = lines[own + (counts > 0)]
+    return _neighbours(document, words[starts[own]], lines[own], words[is_other], below, counts)
 
 
 def _neighbours(
-    document: Document, units: list[str], others: str, sizes: Array, lines: Array, below: int
+    document: Document, units: Array, lines: Array, others: Array, below: Array, counts: Array
 ) -> Links:
-    """Link each unit to the next ``sizes`` of the others, which stand so many lines below it."""
-    if not sizes.any():
+    """Link each unit to so many of the others, which stand on the lines ``below``."""
+    if not len(others):
         raise InputError(f"{document.name} has no links.")
     labels = unit_labels(document, units, lines)
-    is_plain = labels.dtype.kind == "i" and others.isascii() and others.replace(" ", "").isdigit()
-    words = np.fromstring(others, np.int64, sep=" ") if is_plain else np.array(others.split(), "O")
-    ids, _, neighbours = identify(labels.to_numpy(), words)
-    rows = np.repeat(np.arange(len(units)), sizes)
+    ids, _, neighbours = identify(units, others)
+    rows = np.repeat(np.arange(len(units), dtype=np.int32), counts)
     if len(ids) > len(units):
         link = np.argmax(neighbours >= len(units))
         raise document.error(
-            lines[rows[link]] + below,
-            f"neighbour {words[link]!s:.40} of unit {units[rows[link]]:.40} is no unit itself.",
+            below[rows[link]],
+            f"neighbour {others[link]!s:.40} of unit {units[rows[link]]!s:.40} is no unit itself.",
         )
-    return Links(labels, rows, neighbours, lines[rows] + below)
+    return Links(labels, rows, neighbours, np.repeat(below, counts))
 
 
 def read_gwt(document: Document, is_kernel: bool) -> Links:
@@ -123,10 +145,10 @@ def read_stata(document: Document) -> Links:
             f"{n:,} units, and each has an id and {n:,} weights.",
         )
     _require_count(document, header, len(body), lines[-1])
-    units = [text.split(None, 1)[0] for _, text in body]
+    units = np.array([text.split(None, 1)[0] for _, text in body], dtype=object)
     if not is_full:
-        others = " ".join(chain.from_iterable(text.split()[1:] for _, text in body))
-        return _neighbours(document, units, others, sizes - 1, lines, 0)
+        others = np.array([word for _, text in body for word in text.split()[1:]], dtype=object)
+        return _neighbours(document, units, lines, others, lines, sizes - 1)
     has_ids = usual > n
     cells = nonzero_cells(document, ((line, text.split()[has_ids:]) for line, text in body))
     return (

@@ -84,7 +84,7 @@ def read(
         entries = matrix.tocoo()
         cells = places[entries.row], places[entries.col]
         matrix = sparse.csr_array((entries.data, cells), shape=(len(labels),) * 2)
-    if np.abs(matrix.data).max() > 1e150 or np.abs(matrix.data).max() < 1e-150:
+    if not 1e-150 < max(matrix.data.max(), -matrix.data.min()) < 1e150:
         raise InputError(f"The weights in {document.name} are too large or small to compute with.")
     return as_graph(transformed(matrix, transform), labels, transform, unnamed)
 

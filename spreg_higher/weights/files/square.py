@@ -1,7 +1,7 @@
 """A square table, with or without the units' ids above and beside it."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -16,14 +16,16 @@ from .links import Links
 from .unit_ids import identify, whole_numbers
 
 
-def unit_labels(document: Document, words: Sequence[str], lines: Array) -> pd.Index:
+def unit_labels(document: Document, words: Array | list[str], lines: Array) -> pd.Index:
     """Return ids that must differ, given the line of each."""
-    ids, places, _ = identify(np.array(words, dtype=object), np.zeros(0, object))
-    if "" in words:
-        raise document.error(lines[list(words).index("")], "a unit has no id.")
+    if isinstance(words, list):
+        if "" in words:
+            raise document.error(lines[words.index("")], "a unit has no id.")
+        words = np.array(words, dtype=object)
+    ids, places, _ = identify(words, words[:0])
     if len(ids) < len(words):
         again = int(np.argmax(places != np.arange(len(places))))
-        raise document.error(lines[again], f"unit {words[again]:.40} appears a second time.")
+        raise document.error(lines[again], f"unit {words[again]!s:.40} appears a second time.")
     return ids
 
 

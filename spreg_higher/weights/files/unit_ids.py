@@ -35,6 +35,8 @@ def identify(units: Array, others: Array) -> tuple[pd.Index, Array, Array]:
 
     Ids are integers, unless they are not all whole numbers or some have leading zeros.
     """
+    if units.dtype.kind == others.dtype.kind == "i" and (found := _by_table(units, others)):
+        return found
     (first, own), (second, rest) = _distinct(units), _distinct(others)
     keys, other_keys = whole_numbers(own), whole_numbers(rest) if len(rest) else np.zeros(0, int)
     is_padded = own.dtype.kind == "O" and _PADDED.search("\n".join(own)) is not None
@@ -48,6 +50,25 @@ def identify(units: Array, others: Array) -> tuple[pd.Index, Array, Array]:
     codes = pd.factorize(np.r_[keys, other_keys] if is_numeric else words)[0]
     is_new = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
     return pd.Index(words[is_new]), codes[: len(own)][first], codes[len(own) :][second]
+
+
+def _by_table(units: Array, others: Array) -> tuple[pd.Index, Array, Array] | None:
+    """Look up ids that are small numbers in a table, which is far faster than hashing them."""
+    size = max(units.max(initial=0), others.max(initial=0))
+    if (
+        size > 2 * (len(units) + len(others))
+        or min(units.min(initial=0), others.min(initial=0)) < 0
+    ):
+        return None
+    table = np.full(size + 1, -1, np.int32)
+    own = units[np.r_[True, units[1:] != units[:-1]][: len(units)]]
+    own = own if (own[1:] > own[:-1]).all() else pd.unique(own)
+    table[own] = np.arange(len(own))
+    places = table[others]
+    if len(rest := pd.unique(others[places < 0])):
+        table[rest] = len(own) + np.arange(len(rest))
+        places = table[others]
+    return pd.Index(np.r_[own, rest]), table[units], places
 
 
 def _distinct(cells: Array) -> tuple[Array, Array]:
