@@ -101,6 +101,11 @@ def _first_ring(geometry: Any, rook: bool, tolerance: float, shared_vertex: bool
     bounds = shapely.bounds(shapes)
     if not np.isfinite(bounds).all():
         raise InputError("Some polygons have missing or infinite coordinates. Drop them first.")
+    if tolerance > (width := np.median((bounds[:, 2:] - bounds[:, :2]).max(axis=1))):
+        warn(
+            f"tolerance={tolerance:g} is wider than most polygons, which span {width:.2g} in the "
+            "units of their coordinates, so it links shapes that are far apart. Lower it."
+        )
     reach = max(tolerance, _ROUNDING * np.abs(bounds).max())
     shapes, owners = _across_date_line(shapes, bounds, full_turn(geometry.crs), reach)
     bounds, tree = shapely.bounds(shapes), shapely.STRtree(shapes)

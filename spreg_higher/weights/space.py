@@ -187,6 +187,13 @@ def _from_table(data: Any, is_km: bool) -> Space:
         raise InputError(
             "data must be a GeoDataFrame, or finite coordinates with a row for each unit."
         )
+    is_square = points.shape[0] == points.shape[1] > 3
+    if is_square and not points.diagonal().any() and np.allclose(points, points.T):
+        raise InputError(
+            "data is a table of distances, and not of coordinates. For inverse distances, pass it "
+            'as a frame to weights.read(table, values="inverse"); for a band, to '
+            "weights.normalize((table > 0) & (table <= cutoff))."
+        )
     ids, points = data.index if is_frame else None, points.astype(float)
     if ids is not None:
         require_unique(ids, "the frame's index")

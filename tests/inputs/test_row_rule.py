@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from frames import GRAPH, IDS, KEYS, NEAR, N, panel, section, shuffled
-from helpers import allow_doubts, example, labelled, points, queen, same_model
+from helpers import allow_doubts, close, example, labelled, points, queen, same_model
 from maps import counties
 
 from spreg_higher import (
@@ -167,3 +167,21 @@ def test_rows_that_never_summed_to_one_are_left_as_they_are():
     gappy = data.assign(x1=data.x1.mask(data.index < 3))
     for w in (0.97 * counties(N), (counties(N) > 0) / 6):
         same_model(fit(gappy, w, missing="drop"), fit(data[3:], w[kept][:, kept]))
+
+
+@allow_doubts
+def test_a_filtered_frame_whose_index_was_reset():
+    data, w = section().drop([0, 7]), labelled(NEAR, range(N))
+    with pytest.raises(InputError, match="numbered afresh.*without resetting the index"):
+        fit(data.reset_index(drop=True), w, missing="drop")
+    rebuilt = weights.normalize(NEAR[data.index][:, data.index])
+    same_model(fit(data, w, missing="drop"), fit(data.reset_index(drop=True), rebuilt))
+
+
+def test_new_data_with_several_columns_that_could_be_the_ids():
+    data = section().assign(rank=lambda d: d.x2.rank().astype(int), POLY_ID=range(1, N + 1))
+    model, moved = fit(data, FROM_ONE), data.sort_values("x1", ignore_index=True)
+    close(model.predict(data), model.predict())
+    with pytest.warns(SpregHigherWarning, match="columns 'rank', 'POLY_ID' each hold the fitted"):
+        model.predict(moved)
+    close(model.predict(moved.set_index("POLY_ID")).sort_index(), model.predict())

@@ -95,3 +95,5 @@ def test_a_tolerance_that_cannot_apply():
             links(data, tolerance=0.1, **options)
     with pytest.raises(InputError, match="tolerance must be a number"):
         links(CELLS, tolerance=-1)
+    with pytest.warns(SpregHigherWarning, match="wider than most polygons"):
+        links(CELLS, tolerance=10)

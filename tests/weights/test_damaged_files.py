@@ -73,6 +73,28 @@ def changed(lines, line, text):
         ("w.csv", ["0,1,0,0,0"] * 3, "line 3: the table ends after 3 rows, but has 5 columns"),
         ("w.csv", [",X1,X2,X3", "2,0,1,0", "3,1,0,1", "1,0,1,0"], "may count the columns or name"),
         ("w.csv", ["one column", "1", "2"], "expected a square table or a list of links"),
+        ("w.csv", ["i;j;m", "1;2;850", "2;1;1.440", "2;3;90"], "line 3: the point in '1.440' may"),
+        ("w.csv", [*SQUARE, "", "From the census,,,,,"], "line 8: 'From the census' is no row"),
+        ("w.csv", ["i,j", "a,b", "b,a", "", "Census"], "line 5: Census has no neighbour"),
+        ("w.csv", ["i,j", "a,b", "b,a", "Source: x"], "line 4: Source: x has no neighbour"),
+        ("w.csv", [",1,2,All", "1,0,1,1", "2,1,0,1", "All,1,1,2"], "line 4: All is a total"),
+        (
+            "w.csv",
+            [",1,2,3,Sum", "1,0,1,0,1", "2,1,0,1,2", "3,0,1,0,1"],
+            r"\(only in the columns: Sum",
+        ),
+        (
+            "w.csv",
+            [",2,1,3", "1,0,1,0", "2,1,0,1", "3,0,1,0"],
+            "diagonal is zero as the table stands",
+        ),
+        ("w.csv", ["name,near", 'a,"b,c"', "b,a", "c,a"], "line 2: 'b,c' names several neighbours"),
+        ("w.csv", [f"{i},{(i + 1) % 20},{(i + 5) % 20}" for i in range(20)], "a second neighbour"),
+        (
+            "w.csv",
+            ["iso_o,iso_d,contig,lang,dist", *["A,B,1,0,9"] * 4],
+            "line 1: a list of links has",
+        ),
         ("w.xlsx", LINKS, "damaged, or is not an Excel workbook"),
         ("w.swm", LINKS, r"libpysal.io.open\(path\).read\(\) knows other formats"),
     ],
@@ -111,6 +133,12 @@ def test_tables_in_other_formats_go_through_a_frame(tmp_path):
         with pytest.raises(InputError, match=remedy):
             weights.read(tmp_path / name)
         assert weights.read(read(tmp_path / name)) == weights.read(tmp_path / "w.csv")
+
+
+def test_a_formula_that_was_never_computed(tmp_path):
+    pd.DataFrame([[0, 1, "=1/3"], [1, 0, 1], [1, 1, 0]]).to_excel(tmp_path / "w.xlsx")
+    with pytest.raises(InputError, match="Cell D2 of w.xlsx has a formula whose result was never"):
+        weights.read(tmp_path / "w.xlsx")
 
 
 def test_a_list_that_is_cut_between_lines(tmp_path):

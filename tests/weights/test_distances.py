@@ -159,3 +159,13 @@ def test_a_power_of_no_distance():
 def test_bad_decay(options, message):
     with pytest.raises(InputError, match=message):
         weights.decay(PLACES, **options)
+
+
+def test_a_table_of_distances_is_not_coordinates():
+    table = pd.DataFrame(KM, names(N), names(N))
+    with pytest.raises(InputError, match="a table of distances, and not of coordinates"):
+        weights.knn_bands(table, [4])
+    inverse = weights.decay(PLACES, form="power", rate=1)
+    close(dense(weights.read(table, values="inverse")), dense(inverse))
+    (band,) = weights.distance_bands(PLACES, [450], unit="km")
+    close(dense(weights.normalize((table > 0) & (table <= 450))), dense(band))

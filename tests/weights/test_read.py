@@ -132,7 +132,11 @@ def test_each_pair_once(write, tmp_path):
 def test_one_way_shares_and_whole_tables_are_never_mirrored(tmp_path):
     ring = np.roll(np.eye(7), 1, axis=1) * 0.7 + np.roll(np.eye(7), 2, axis=1) * 0.3
     close(dense(raw(save(tmp_path, "w.gwt", files.gwt(ring, range(1, 8)))), range(1, 8)), ring)
-    close(dense(raw(save(tmp_path, "w.csv", files.square(HALF, CODES))), CODES), HALF)
+    path = save(tmp_path, "w.csv", files.square(HALF, CODES))
+    with pytest.warns(SpregHigherWarning, match="No link in w.csv runs both ways"):
+        close(dense(raw(path), CODES), HALF)
+    close(dense(raw(path, symmetric=False), CODES), HALF)
+    close(dense(raw(path, symmetric=True), CODES), MAP)
     blanks = pd.DataFrame(HALF, CODES, CODES).where(np.triu(np.ones((N, N), bool)))
     with pytest.warns(SpregHigherWarning, match="each pair of units once"):
         close(dense(raw(blanks), CODES), MAP)
@@ -155,6 +159,9 @@ TABLES = {
     "names above alone": (TABLE, {"index": False, "encoding": "cp1252"}, NAMES),
     "no ids": (TABLE, {"index": False, "header": False, "sep": " "}, range(N)),
     "pandas' own labels": (pd.DataFrame(SKEWED), {}, range(N)),
+    "pandas' own index": (NUMBERED.reset_index(drop=True), {}, CODES),
+    "R's own row names": (TABLE.set_axis(range(1, N + 1)), {}, NAMES),
+    "QGIS": (LINKS.set_axis(["InputID", "TargetID", "w"], axis=1), {"index_label": "fid"}, CODES),
     "row numbers": (LINKS, {}, CODES),
     "R's row names": (LINKS.set_axis(LINKS.index + 1), {"index_label": False}, CODES),
     "the neighbour first": (LINKS[["weight", "neighbor", "focal"]], {"index": False}, CODES),
@@ -198,6 +205,33 @@ def test_frames_are_read_as_their_files_are_and_left_alone():
         close(dense(raw(table), CODES), SKEWED)
         assert table.equals(before)
     assert raw(pd.DataFrame(SKEWED), ids=NAMES).unique_ids.tolist() == NAMES
+
+
+def test_a_first_line_that_might_be_a_header(tmp_path):
+    codes = save(tmp_path, "w.csv", ["GBR,IRL", "DEU,FRA", "ESP,FRA"])
+    assert raw(codes, symmetric=True).n == 5
+    towns = save(tmp_path, "w.csv", ["Bath,Wells", "York,Leeds", "Hull,York"])
+    assert raw(towns, symmetric=True, ids=["Bath", "Wells", "York", "Leeds", "Hull"]).n_edges == 6
+
+
+def test_namibia(tmp_path):
+    path = save(tmp_path, "w.csv", ["from,to", "AO,NA", "AO,ZM", "BW,NA"])
+    assert sorted(raw(path, symmetric=True).neighbors["NA"]) == ["AO", "BW"]
+
+
+@pytest.mark.parametrize("n", [3, 4, 5])
+def test_small_tables_from_matlab(n, tmp_path):
+    chain = standardised(np.eye(n, k=1) + np.eye(n, k=-1))
+    np.savetxt(path := tmp_path / "w.txt", chain, "%16.7e")
+    close(raw(path).sparse.toarray(), chain)
+    assert raw(pd.DataFrame(chain), ids=CODES[:n]).unique_ids.tolist() == CODES[:n]
+    pd.DataFrame(chain).to_csv(path)
+    close(dense(raw(path, ids=CODES[:n]), CODES[:n]), chain)
+
+
+def test_the_zeros_of_a_melted_table_are_no_links():
+    melted = NUMBERED.stack().rename_axis(["Var1", "Var2"]).rename("value")
+    close(dense(raw(melted, values="binary"), CODES), SKEWED > 0)
 
 
 def test_ids_keep_their_spelling(tmp_path):

@@ -73,6 +73,10 @@ def locate(wanted: pd.Index, among: pd.Index) -> Array:
         found = np.where(
             found < 0, among.to_flat_index().get_indexer(wanted.to_flat_index()), found
         )
+    elif (found < 0).all() and {wanted.dtype.kind, among.dtype.kind} == {"i", "O"}:
+        # One id of text, such as a total's, keeps the others beside it from being numbers.
+        words = among.to_flat_index().map(str)
+        found = words.get_indexer(wanted.to_flat_index().map(str)) if words.is_unique else found
     return found
 
 

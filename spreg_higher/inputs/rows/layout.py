@@ -136,7 +136,13 @@ def _subset(labels: pd.Index | None, atlas: Atlas, rows: Rows, is_count: bool, w
             remedy = 'To leave the other units out of the weights, pass missing="drop"' + (
                 "." if is_sure else '; and align="ids" if the labels are the weights\' ids.'
             )
-            if not is_sure and not counts(atlas.ids):
+            if not is_sure and counts(labels) and what == "rows":
+                remedy = (
+                    "Their rows are numbered afresh, so nothing says which units they are. Build "
+                    "the weights from these rows, or filter without resetting the index and pass "
+                    'missing="drop". Add align="ids" only if the labels are the weights\' ids.'
+                )
+            elif not is_sure and not counts(atlas.ids):
                 remedy = (
                     "The data's labels may be row numbers, which start at 0 where the weights' "
                     'ids do not. Pass ids= and missing="drop"; or align="ids" and missing="drop" '

@@ -145,17 +145,21 @@ class Roster:
     def _by_index(self, data: Any, index: pd.Index, role: str, align: str) -> Array | slice:
         is_cross_section = len(self.periods) == 1
         if is_cross_section and counts(index) and not counts(self.ids) and data.ndim == 2:
-            for name, rows in id_columns(data, self.ids):
-                if (
-                    len(data) == len(index)
-                    and not np.array_equal(rows, self.rows)
-                    and index.is_monotonic_increasing
-                ):
-                    warn(
-                        f"{role} was matched by position, but its column {name!r} holds the fitted "
-                        f'ids in another order. Pass data.set_index({name!r}), or align="position".'
+            columns = dict(id_columns(data, self.ids)) if len(data) == len(index) else {}
+            agrees = any(np.array_equal(rows, self.rows) for rows in columns.values())
+            if columns and not agrees and index.is_monotonic_increasing:
+                name, *others = map(repr, columns)
+                warn(
+                    f"{role} was matched by position, but its "
+                    + (
+                        f"columns {listing([name, *others])} each hold the fitted ids in another "
+                        "order. Make the one that the weights use its index, with data.set_index"
+                        if others
+                        else f"column {name} holds the fitted ids in another order. Pass "
+                        f"data.set_index({name})"
                     )
-                    break
+                    + ', or align="position".'
+                )
         if index.equals(self.index):
             return slice(None)
         if not counts(index) and (

@@ -13,10 +13,12 @@ from .square import read_square
 Rows = list[tuple[int, list[str]]]
 
 _SAMPLE = 40  # lines, which settle the layout of the rest
-_UNIT = {"focal", "from", "i", "origin", "orig", "source", "unit", "row", "in_fid", "input_fid"}
-_NEIGHBOUR = {"neighbor", "neighbour", "to", "j", "destination", "dest", "target", "col", "column"}
-_NEIGHBOUR |= {"nid", "nbr", "near_fid"}
-_WEIGHT = {"weight", "weights", "w", "wij", "w_ij", "wt"}
+# The headers that libpysal, R, ArcGIS, QGIS and CEPII give, and that people type.
+_UNIT = re.compile(r"(focal|from|origin|orig|source|input)(_?f?id)?|i|unit|row|in_fid|src_.+|.+_o")
+_NEIGHBOUR = re.compile(
+    r"(neighbou?r|to|destination|dest|target)(_?f?id)?|j|col|column|nid|near_fid|nbr(_.+)?|.+_d"
+)
+_WEIGHT = re.compile(r"weights?|w|w_?ij|wt")
 _ROW_NUMBER = {"", "unnamed: 0", "index", "field1", "oid", "oid_", "objectid", "fid", "rowid"}
 
 
@@ -38,7 +40,8 @@ def read_delimited(document: Document) -> Links:
     table = [row for row in rows if sum(map(bool, row[1])) > 1 and len(row[1]) >= span.stop - 1]
     if not table:
         raise InputError(f"{document.name} has no links.")
-    if _is_square([row for row in rows if row[0] >= table[0][0]], span):
+    is_tall = next(islice(document.lines(), 2 * width + 10, None), None) is not None
+    if not is_tall and _is_square([row for row in rows if row[0] >= table[0][0]], span):
         return read_square(document, separator, table[0][0], span)
     return _read_links(document, separator, rows, width, span)
 
@@ -63,7 +66,9 @@ def _is_square(rows: Rows, span: slice) -> bool:
     """A list has two or three columns, or names its two columns of ids."""
     table = [cells[span] for _, cells in rows]
     names, width = [cell.casefold() for cell in table[0]], span.stop - span.start
-    if "nid" in names or (_UNIT & set(names) and _NEIGHBOUR & set(names) and width < 4):
+    is_named = all(sum(map(bool, map(kind.fullmatch, names))) == 1 for kind in (_UNIT, _NEIGHBOUR))
+    is_named &= not set(names) & {cells[0].casefold() for cells in table[1:] if cells and cells[0]}
+    if is_named or "nid" in names:
         return False
     if len(table) <= width + 1 and width > 2:  # few lines: a table's diagonal is blank or zero
         if {cells[0] for cells in table[1:] if cells} == set(table[0][1 - len(table) :]):
@@ -71,18 +76,20 @@ def _is_square(rows: Rows, span: slice) -> bool:
         for down, right in ((0, 0), (1, 0), (0, 1), (1, 1)):
             inner = [cells[right:] for cells in table[down:]]
             if len(inner) > 2 and all(
-                len(cells) == len(inner) and not cells[j].strip("0.,")
-                for j, cells in enumerate(inner)
+                len(cells) == len(inner) and _is_nothing(cells[j]) for j, cells in enumerate(inner)
             ):
                 return True
-    is_named = bool(_UNIT & set(names) and _NEIGHBOUR & set(names))
-    return width > 4 and not (is_named and len(set(names) & (_UNIT | _NEIGHBOUR)) == 2)
+    return width > 4
+
+
+def _is_nothing(cell: str) -> bool:
+    return not cell or (is_number(cell) and not float(cell.replace(",", ".")))
 
 
 def _read_links(document: Document, separator: str, rows: Rows, width: int, span: slice) -> Links:
     above: Rows = []
     for line, cells in rows[:-1]:
-        if _is_link(document, cells, span):
+        if _is_link(document, cells, span) or _is_code(cells[span], rows[-5:], span):
             break
         above.append((line, cells))
     headers = [row for row in above if sum(map(bool, row[1])) > 1]
@@ -100,7 +107,7 @@ def _read_links(document: Document, separator: str, rows: Rows, width: int, span
         leading = [cells[span.start] for cells in body if len(cells) > span.start]
         if len(set(leading)) == len(leading) and span.stop - span.start > 2:
             names = [*names[: span.start], "", *names[span.start :]]  # R's row names have no header
-        elif any(name.casefold() in _NEIGHBOUR for name in names):
+        elif any(_NEIGHBOUR.fullmatch(name.casefold()) for name in names):
             width, span = len(names), slice(span.start, len(names))
         else:
             names = []
@@ -117,6 +124,13 @@ def _is_island(cells: list[str], width: int, span: slice) -> bool:
     return len(cells) == width and sum(map(bool, cells)) == 1 and is_number(cells[span.start])
 
 
+def _is_code(cells: list[str], rows: Rows, span: slice) -> bool:
+    """Say whether two cells are codes like those of these rows, as GBR is like FRA."""
+    words = [*cells, *(cell for _, others in rows for cell in others[span] if cell)]
+    is_alike = len(set(map(len, words))) == 1 and all(word.isupper() for word in words)
+    return len(cells) == 2 and is_alike and not _UNIT.fullmatch(cells[0].casefold())
+
+
 def _is_link(document: Document, cells: list[str], span: slice) -> bool:
     """Tell a link from a title or a header, whose words occur nowhere else."""
     own = cells[span]
@@ -124,7 +138,11 @@ def _is_link(document: Document, cells: list[str], span: slice) -> bool:
         return False
     if is_number(own[0]):
         return len(cells) >= span.stop or all(map(is_number, filter(None, own)))
-    if len(cells) < span.stop or {cell.casefold() for cell in own} & _NEIGHBOUR - {"j", "to"}:
+    if len(cells) < span.stop:
+        return False
+    if set(own[:2]) <= document.known_ids:
+        return True
+    if any(_NEIGHBOUR.fullmatch(cell.casefold()) for cell in own if len(cell) > 3):
         return False
     if len(own) > 2:
         return is_number(own[-1])
@@ -143,7 +161,8 @@ def _columns(
     places = list(range(span.start, span.stop))
     names = {j: headers[j].casefold() for j in places if j < len(headers)}
     units, others, weights = (
-        [j for j, name in names.items() if name in known] for known in (_UNIT, _NEIGHBOUR, _WEIGHT)
+        [j for j, name in names.items() if known.fullmatch(name)]
+        for known in (_UNIT, _NEIGHBOUR, _WEIGHT)
     )
     if not units and len(others) == 1 and names[others[0]] == "nid" and others[0] > span.start:
         units = [others[0] - 1]  # ArcGIS calls that column after the layer's own key

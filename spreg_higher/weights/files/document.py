@@ -3,8 +3,10 @@
 import codecs
 import io
 import re
+import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,8 @@ from ...operators.matrices import Array
 
 WORKBOOKS = {".xlsx": "openpyxl", ".xlsm": "openpyxl", ".xls": "xlrd"}
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
-_GROUPED = re.compile(r"[1-9][0-9]{0,2},[0-9]{3}")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f>[^<]*</f>(<v ?/>|<v></v>)?</c>')
 _TRUTHS = {"true": "1", "false": "0"}
 
 
@@ -30,6 +33,12 @@ class Document:
     name: str
     text: str  # its lines end in "\n" alone
     line_word: str = "line"
+    known_ids: frozenset[str] = frozenset()  # those that the user named, as text
+
+    @cached_property
+    def has_semicolons(self) -> bool:
+        """Such a file is from a country that writes 1.440,5 for 1,440.5."""
+        return ";" in self.text
 
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.name}, {self.line_word} {line}: {cause}")
@@ -51,11 +60,12 @@ class Document:
             place = self.text.find("\n", place) + 1 or len(self.text)
         return place
 
-    def numbers(self, cells: Sequence[str], lines: Array | int, hint: str = "") -> Array:
+    def numbers(self, cells: Sequence[str], lines: Array | int) -> Array:
         """Read cells with decimal points or decimal commas, given the line of each."""
         try:
             values = np.array(cells, dtype=float)
-            if np.isfinite(values).all() and "_" not in "".join(cells):  # Python reads 1_0 as 10
+            doubtful = "_." if self.has_semicolons else "_"  # Python reads 1_0 as 10
+            if np.isfinite(values).all() and not any(map("".join(cells).count, doubtful)):
                 return values
         except ValueError:
             pass
@@ -68,17 +78,26 @@ class Document:
 
         for which, text in enumerate(texts):
             if not is_number(text) or not np.isfinite(float(text.replace(",", "."))):
-                problem = f"{text!r:.40} is not a finite number." if text else "a value is missing."
-                raise refuse(which, problem + hint)
-        commas = [which for which, text in enumerate(texts) if "," in text]
-        may_group = all(_GROUPED.fullmatch(texts[c]) for c in commas) and ";" not in self.text
-        if commas and (may_group or any("." in text for text in texts)):
-            raise refuse(
-                commas[0],
-                f"the comma in {texts[commas[0]]!r:.40} may mark decimals or thousands. Save the "
-                "numbers with decimal points, and without marks for thousands.",
+                cause = f"{text!r:.40} is not a finite number, written plainly."
+                raise refuse(which, cause if text else "a value is missing, as if cut off.")
+        numbers = np.array([text.replace(",", ".") for text in texts], dtype=float)
+        commas, points = ([k for k, text in enumerate(texts) if mark in text] for mark in ",.")
+        marked = commas or points
+        may_group = bool(marked) and all(_GROUPED.fullmatch(texts[k]) for k in marked)
+        if commas:
+            is_unclear = bool(points) or (may_group and not self.has_semicolons)
+        else:  # 1.440 beside 850
+            is_unclear = (
+                may_group and np.delete(numbers, points).max(initial=0) > numbers[points].max()
             )
-        return np.array([text.replace(",", ".") for text in texts], dtype=float)[codes]
+        if is_unclear:
+            raise refuse(
+                marked[0],
+                f"the {'comma' if commas else 'point'} in {texts[marked[0]]!r:.40} may mark "
+                "decimals or thousands. Save the numbers without marks for thousands, and with one "
+                "kind of decimal mark.",
+            )
+        return numbers[codes]
 
 
 def is_number(cell: str) -> bool:
@@ -126,6 +145,7 @@ def _from_workbook(content: bytes, path: Path) -> Document:
         sheets = pd.read_excel(
             io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine=engine
         )
+        uncomputed = _uncomputed_cell(content) if engine == "openpyxl" else None
     except ImportError as error:
         raise InputError(
             f'Reading {path.name} needs {engine}: pip install "spreg_higher[excel]".'
@@ -134,6 +154,11 @@ def _from_workbook(content: bytes, path: Path) -> Document:
         raise InputError(
             f"{path.name} is damaged, or is not an Excel workbook: {error!r:.120}."
         ) from error
+    if uncomputed:
+        raise InputError(
+            f"Cell {uncomputed} of {path.name} has a formula whose result was never stored. Open "
+            "the workbook in a spreadsheet program, and save it again."
+        )
     filled = {name: sheet for name, sheet in sheets.items() if sheet.size}
     if len(filled) > 1:
         first, *others = map(repr, filled)
@@ -143,6 +168,16 @@ def _from_workbook(content: bytes, path: Path) -> Document:
         )
     sheet = next(iter(filled.values()), pd.DataFrame())
     return Document(path.name, _as_text(sheet, False, False), "row")
+
+
+def _uncomputed_cell(content: bytes) -> str | None:
+    """Find a formula that a script wrote, which pandas would read as a blank."""
+    with zipfile.ZipFile(io.BytesIO(content)) as book:
+        for name in book.namelist():
+            found = name.startswith("xl/worksheets/") and _UNCOMPUTED.search(book.read(name))
+            if found:
+                return found[1].decode()
+    return None
 
 
 def from_frame(frame: pd.DataFrame | pd.Series) -> Document:

@@ -57,7 +57,7 @@ def read_list(document: Document, first: int, columns: Columns) -> Links:
     lines = np.arange(first, first + len(table), dtype=np.int32)
     values = None if columns.value is None else table[columns.value].to_numpy()
     no_unit, no_other = _blanks(units), _blanks(others)
-    if others.dtype.kind == "O" and not (units == "NA").any():  # R's gap, unless it is Namibia
+    if others.dtype.kind == "O" and _is_gap(document, units, others):
         no_other |= others == "NA"
     if (no_unit | no_other).any():
         _check_widths(document, first, columns)
@@ -77,9 +77,8 @@ def read_list(document: Document, first: int, columns: Columns) -> Links:
     if values is not None:
         values = values[linked]
         if values.dtype.kind == "O" or not np.isfinite(values).all():
-            hint = " The line may be cut short."
-            values = document.numbers(list(map(str, values)), lines[is_link], hint)
-    return Links(
+            values = document.numbers(list(map(str, values)), lines[is_link])
+    links = Links(
         ids,
         rows if is_link.all() else rows[is_link[named]],
         neighbours,
@@ -89,6 +88,37 @@ def read_list(document: Document, first: int, columns: Columns) -> Links:
         leading=int(rows.max()) + 1,
         column=columns.title,
     )
+    _refuse_wide(document, links)
+    return links
+
+
+def _is_gap(document: Document, units: Array, others: Array) -> bool:
+    """Say whether NA as a neighbour is R's empty cell, and not Namibia."""
+    is_na = others == "NA"
+    if not is_na.any() or "NA" in document.known_ids or (units == "NA").any():
+        return False
+    return not pd.Index(units[is_na]).isin(units[~is_na]).any()
+
+
+def _refuse_wide(document: Document, links: Links) -> None:
+    """Several neighbours on a line would pass for one odd id, or for a value."""
+    own, n = links.ids[: links.leading], len(links.units)
+    if links.ids.dtype.kind != "i":
+        for place, name in enumerate(links.ids[links.leading :][:100], links.leading):
+            if len(parts := re.split(r"[,; ]+", name)) > 1 and pd.Index(parts).isin(own).all():
+                raise document.error(
+                    links.lines[np.argmax(links.neighbours == place)],
+                    f"{name!r:.60} names several neighbours. Give each link a line, as pandas' "
+                    "str.split and explode do.",
+                )
+        return
+    values = links.values if links.column and 10 < n == links.leading else None
+    if values is not None and np.isin(values, own).all() and len(np.unique(values)) > n / 4:
+        raise document.error(
+            links.lines[0],
+            "each unit has one line, whose last cell seems to be a second neighbour. Give each "
+            "link a line, as pandas.melt does; or name the column weight.",
+        )
 
 
 def _check_islands(
@@ -99,6 +129,10 @@ def _check_islands(
     is_bad = np.isin(alone, linked)
     if ids.dtype.kind != "i" and whole_numbers(ids[linked].to_numpy(object)) is not None:
         is_bad |= np.array([not is_number(name) for name in ids[alone]], bool)
+    if len(apart := np.flatnonzero(np.diff(lines) > 1)) == 1 and not is_link[apart[0] + 1 :].any():
+        is_bad |= lines[~is_link] > lines[apart[0]]  # below the table's only blank line
+    if ids.dtype.kind != "i" and not any(":" in name for name in ids[linked]):
+        is_bad |= np.array([":" in name for name in ids[alone]], bool)
     if is_bad.any():
         raise document.error(
             lines[~is_link][is_bad.argmax()],
@@ -159,8 +193,10 @@ def _parse(document: Document, first: int, columns: Columns) -> pd.DataFrame:
         is_right = all(table[j].dtype == id_type for j in keys) and len(table) == lines
         return table if is_right and table.index.equals(pd.RangeIndex(lines)) else None
 
-    ways = [(np.int64, float)] * _has_plain_ids(document, first, columns)
-    for id_type, value_type in (*ways, (object, float), (object, object)):
+    # Points beside semicolons may mark thousands, which only the text can show.
+    quick = object if mark == ";" and b"." in content else float
+    ways = [(np.int64, quick)] * _has_plain_ids(document, first, columns)
+    for id_type, value_type in dict.fromkeys((*ways, (object, quick), (object, object))):
         if (table := parse(id_type, value_type)) is not None:
             return table
     _check_widths(document, first, columns)

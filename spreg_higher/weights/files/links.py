@@ -62,7 +62,7 @@ def as_matrix(
     if matrix.nnz < len(links.units):
         links = _without_repeats(links, document)
         matrix = links.matrix(links.values)
-    if symmetric is None and (links.is_list or links.is_half):
+    if symmetric is None:
         symmetric = _lists_pairs_once(given, matrix, document)
     if symmetric:
         linked = links.matrix()
@@ -91,7 +91,8 @@ def _weighed(links: Links, document: Document, values: str | None) -> Links:
         return _inverted(links, numbers, document)
     is_flag = ((numbers == 0) | (numbers == 1)).all()
     if values == "binary":  # a distance of zero is a link, and a weight of zero is none
-        is_distance = links.column and not is_flag
+        is_melted = len(numbers) >= len(links.ids) * (len(links.ids) - 1)
+        is_distance = links.column and not is_flag and not is_melted
         return replace(links, values=None if is_distance else (numbers != 0) * 1.0)
     if values is None and links.column and not is_flag and _may_be_distances(links, numbers):
         raise InputError(
@@ -153,6 +154,12 @@ def _lists_pairs_once(links: Links, matrix: Matrix, document: Document) -> bool:
         is_shares = is_standardised(matrix) and (matrix.data != 1).any()
         is_once = bool(listed.nnz) and not (is_shares or listed.multiply(listed.T).nnz)
     unlisted = links.ids[links.leading :] if links.is_list else links.ids[:0]
+    if is_once and not (links.is_list or links.is_half):  # its zeros and counts are statements
+        warn(
+            f"No link in {document.name} runs both ways. If it has each pair once, as half a "
+            "table does, pass symmetric=True. If the links run one way, pass symmetric=False."
+        )
+        return False
     if is_once:
         warn(
             f"{document.name} lists each pair of units once, so every link was taken to run both "
@@ -206,7 +213,10 @@ def all_units(links: Links, document: Document) -> tuple[pd.Index, int]:
 
 def places_among(links: Links, ids: pd.Index, document: Document) -> Array:
     """Return the place of each of the file's units among those that the user named."""
-    places = locate(links.ids, ids) if links.has_ids else np.arange(len(links.ids))
+    places, numbers = locate(links.ids, ids), pd.RangeIndex(len(links.ids))
+    only_counts = not links.is_list and links.ids.equals(numbers) and places.min() < 0
+    if only_counts or not links.has_ids:
+        places = numbers.to_numpy()
     if len(strangers := links.ids[places < 0]):
         raise InputError(
             f"{document.name} has units that are not among ids: "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -71,14 +72,17 @@ def read(
     symmetric = None if symmetric is None else flag("symmetric", symmetric)
     transform = read_transform(transform)
     document, suffix = _open(path)
+    if ids is not None:
+        ids = per_row(ids, "ids", None, np.size(ids)).rename(None)
+        require_unique(ids, "ids")
+        if ids.dtype.kind == "O":
+            document = replace(document, known_ids=frozenset(map(str, ids)))
     links = _parse(document, suffix)
     if ids is None:
         labels, unnamed = all_units(links, document)
         places = None if labels is links.ids else labels.get_indexer(links.ids)
     else:
-        labels, unnamed = per_row(ids, "ids", None, np.size(ids)).rename(None), 0
-        require_unique(labels, "ids")
-        places = places_among(links, labels, document)
+        labels, unnamed, places = ids, 0, places_among(links, ids, document)
     matrix = as_matrix(links, document, values, symmetric)
     if places is not None:
         entries = matrix.tocoo()

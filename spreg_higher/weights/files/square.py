@@ -62,6 +62,10 @@ def read_square(document: Document, separator: str, first: int, span: slice) -> 
     for line, cells in cell_rows(document, separator, first):
         if not lines and len(cells) == span.stop - 1:  # R leaves out the corner
             cells.insert(span.start, "")
+        if len(lines) >= width - 1 and _is_note(cells[span], top):
+            raise document.error(
+                line, f"{cells[span.start]!r:.60} is no row of the table. Remove it."
+            )
         if len(cells) < span.stop or any(cells[: span.start]) or any(cells[span.stop :]):
             count = max(j for j, cell in enumerate(cells) if cell) + 1 - span.start
             raise document.error(line, f"there are {count:,} cells, but other rows have {width:,}.")
@@ -82,17 +86,39 @@ def read_square(document: Document, separator: str, first: int, span: slice) -> 
     if has_labels:
         ids = unit_labels(document, side[has_header:], np.array(lines[has_header:]))
     if ids is not None and headers is not None:
-        order = _column_order(document, ids, headers, lines[0])
-    body = (
-        (line, cells[span][has_labels:])
-        for line, cells in cell_rows(document, separator, lines[has_header])
-    )
-    if order is not None and not is_identity(order):
-        body = ((line, [cells[j] for j in order]) for line, cells in body)
-    links = nonzero_cells(document, body)
+        if _only_count(ids, headers):
+            ids = None
+        else:
+            order = _column_order(document, ids, headers, lines[0])
+
+    def cells_in(columns: Array | None) -> Links:
+        rows = cell_rows(document, separator, lines[has_header])
+        body = ((line, cells[span][has_labels:]) for line, cells in rows)
+        if columns is not None and not is_identity(columns):
+            body = ((line, [cells[j] for j in columns]) for line, cells in body)
+        return nonzero_cells(document, body)
+
+    links = cells_in(order)
+    if len(own := links.units[links.units == links.neighbours]) and ids is not None:
+        if str(ids[-1]).casefold() in ("all", "total", "sum") and own[-1] == len(ids) - 1:
+            raise document.error(lines[-1], f"{ids[-1]} is a total. Remove its row and column.")
+        as_written = links if order is None or is_identity(order) else cells_in(None)
+        if (as_written.units != as_written.neighbours).all():
+            raise document.error(
+                lines[0],
+                "the diagonal is zero as the table stands, but not once the columns are matched to "
+                "the rows by id. If one margin only counts, remove it.",
+            )
     if ids is None and headers is not None and not _are_numbered(headers):
         ids = headers
     return links if ids is None else replace(links, ids=ids, has_ids=True)
+
+
+def _is_note(cells: list[str], top: list[str]) -> bool:
+    is_text = bool(cells) and not any(cells[1:]) and " " in cells[0]
+    return is_text and _plain(pd.Index(cells[:1]), "")[0] not in _plain(
+        pd.Index(filter(None, top)), ""
+    )
 
 
 def _may_be_ids(cells: list[str]) -> bool:
@@ -122,6 +148,15 @@ def _margins(top: list[str], side: list[str], inner: str) -> tuple[bool, bool]:
     if may_head and not (may_label and is_text and spare == -1) and (spare == 1 or is_text):
         return spare == 1 or not is_number(top[1]), False
     return False, may_label and (spare == -1 or is_text)
+
+
+def _only_count(ids: pd.Index, headers: pd.Index) -> bool:
+    """Say whether the rows have pandas' or R's own numbers, beside columns with ids."""
+    counts = any(ids.equals(pd.RangeIndex(start, len(headers) + start)) for start in (0, 1))
+    if not counts or _are_numbered(headers) or locate(ids, headers).min() >= 0:
+        return False
+    names = _plain(ids, "x").isin(_plain(headers, ""))
+    return ids[0] == 0 or not (names.any() or (locate(ids, headers) >= 0).mean() > 0.9)
 
 
 def _are_numbered(headers: pd.Index) -> bool:
