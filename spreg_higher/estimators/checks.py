@@ -6,7 +6,8 @@ from scipy.special import chdtrc
 from ..gmm.covariance import optimal_root
 from ..gmm.instruments import Span, basis_of
 from ..notices import Notice, warning
-from ..operators.matrices import Array, row_inner, scale_rows
+from ..operators.matrices import Array, column_norms, row_inner, scale_rows
+from .gls import Regression
 from .records import Problem
 
 _LEVEL = 0.004  # of each of the two tests
@@ -14,14 +15,19 @@ _FEW = 5  # units
 _MATERIAL = (0.75, 1.15)  # a ratio of standard errors outside these bounds
 
 
-def check_classical(problem: Problem, influence: Span, shocks: Array) -> tuple[Notice, ...]:
-    """Test the whitened residuals, if clustering by unit would change a standard error."""
+def check_classical(
+    problem: Problem, influence: Span, shocks: Array, gram: Array | None = None
+) -> tuple[Notice, ...]:
+    """Test the whitened residuals, if clustering by unit would change a standard error.
+
+    ``gram`` is the cross-products of ``influence``, if those are known.
+    """
     panel = problem.panel
     if panel is None or problem.dependence.is_robust or len(panel.periods) < 2:
         return ()
     units, variance = panel.units, shocks @ shocks / problem.free_rows
-    sums = influence.sums(units, shocks)
-    ratios = np.sqrt(np.sum(sums**2, axis=0) / np.diag(influence.weighted(None)) / variance)
+    gram = influence.weighted(None) if gram is None else gram
+    ratios = column_norms(influence.sums(units, shocks)) / np.sqrt(np.diag(gram) * variance)
     is_far = (ratios <= _MATERIAL[0]) | (ratios >= _MATERIAL[1])
     if not is_far.any():
         return ()
@@ -58,6 +64,12 @@ def check_classical(problem: Problem, influence: Span, shocks: Array) -> tuple[N
         'with robust="cluster".'
     )
     return (warning("classical-errors", text),)
+
+
+def check_regression(problem: Problem, regression: Regression) -> tuple[Notice, ...]:
+    """Return ``check_classical`` for the coefficients of one regression."""
+    solution, shocks = regression.solution, regression.shocks
+    return check_classical(problem, solution.basis.times(solution.loadings), shocks, solution.bread)
 
 
 def _pvalue(scores: Array) -> float:

@@ -19,7 +19,7 @@ from ..operators.matrices import Array
 from ..operators.resources import thread_map
 from ..operators.stability import EDGE, Stability, weight_divisors
 from ..progress import step
-from .checks import check_classical
+from .checks import check_regression
 from .component_moments import ComponentMoments
 from .description import Description, Estimator
 from .first_stage import strength
@@ -136,10 +136,7 @@ def _fit(problem: Problem, weighting: str) -> Solution:
         sigma2=variances["sigma2_v"],
         overidentification=j_statistic(values, jacobian, psi) if weighting == "full" else None,
         strength=strength(problem, final.solution),
-        notices=notices
-        + check_classical(
-            problem, final.solution.basis.times(final.solution.loadings), final.shocks
-        ),
+        notices=notices + check_regression(problem, final),
     )
 
 

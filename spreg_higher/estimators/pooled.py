@@ -28,7 +28,7 @@ from ..operators.stability import Stability, weight_divisors
 from ..operators.traces import Solve, inverse_traces
 from ..progress import step
 from ..spreg_bridge import inverse_of
-from .checks import check_classical
+from .checks import check_regression
 from .description import Description, Estimator
 from .gls import feasible_gls, first_regression
 from .innovations import equal_weights
@@ -138,7 +138,7 @@ def _fit(problem: Problem, choice: str) -> Solution:
         residuals=final.residuals,
         sigma2=sigma2,
         overidentification=j_statistic(values, jacobian, psi),
-        notices=(*rank_notices(root), *notices, *check_classical(problem, influence, final.shocks)),
+        notices=(*rank_notices(root), *notices, *check_regression(problem, final)),
     )
 
 

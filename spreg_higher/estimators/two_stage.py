@@ -17,7 +17,7 @@ from ..operators.matrices import Array, lag
 from ..operators.stability import EDGE, Stability
 from ..operators.traces import sign_probes
 from ..progress import step
-from .checks import check_classical
+from .checks import check_regression
 from .description import Description, Estimator
 from .first_stage import strength
 from .gls import feasible_gls, first_regression
@@ -65,7 +65,7 @@ class TwoStage(Estimator):
             residuals=regression.residuals,
             sigma2=variances.get("sigma2_v", fit.sigma2),
             variances=variances,
-            notices=check_classical(problem, solution.basis.times(solution.loadings), shocks),
+            notices=check_regression(problem, regression),
         )
 
     def _result(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from scipy import sparse
 
 from ..operators.groups import Grouping
 from ..operators.matrices import (
@@ -18,6 +19,7 @@ from ..operators.matrices import (
     lag,
     over_blocks,
     row_block,
+    row_slices,
     scale_rows,
     side_by_side,
     sum_blocks,
@@ -215,12 +217,29 @@ class Span:
 
     def sums(self, groups: Grouping, weights: Array) -> Array:
         """Return each group's sum of its rows times ``weights``."""
+        if groups.starts is not None:
+            return self._run_sums(groups.starts, weights)
         result = np.zeros((len(groups), len(self.transform)))
         for start in range(0, self.n, size := max(2**17, 4 * len(groups))):
             rows = slice(start, min(start + size, self.n))
             members = row_block(groups.dummies, rows)
             result += members.T @ scale_rows(self.raw(rows), weights[rows])
         return result @ self.transform
+
+    def _run_sums(self, starts: Array, weights: Array) -> Array:
+        """Sum runs of rows, as a panel's units are. Blocks of whole runs share no sums."""
+        result = np.empty((len(starts) - 1, self.width))
+
+        def part(runs: slice) -> None:
+            own = starts[runs.start : runs.stop + 1]
+            rows, count = slice(own[0], own[-1]), own[-1] - own[0]
+            entries = (weights[rows], np.arange(count), own - own[0])
+            members = sparse.csr_array(entries, shape=(len(own) - 1, count))
+            np.matmul(members @ self.raw(rows), self.transform, result[runs])
+
+        size = max(4 * BLOCK_ROWS * len(result) // self.n, 1)
+        thread_map(part, row_slices(len(result), size), self.n // 3)
+        return result
 
 
 def basis_of(

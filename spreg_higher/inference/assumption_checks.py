@@ -85,7 +85,7 @@ def dominance(matrix: Matrix) -> tuple[float, Array]:
     """
     sums = row_sums(matrix.T)
     has_hub = np.abs(sums).max() > 4 * np.abs(sums).mean()  # small maps are uneven without one
-    return has_hub * float(np.var(sums) / inner(matrix, matrix)), sums
+    return float(np.var(sums) / inner(matrix, matrix)) if has_hub else 0.0, sums
 
 
 def _dominant_units(result: Result) -> list[Notice]:

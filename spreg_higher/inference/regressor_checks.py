@@ -6,7 +6,7 @@ import numpy as np
 
 from ..gmm.instruments import basis_of
 from ..inputs.islands import titled
-from ..inputs.pasts import find_pasts, pairs_apart, squared_correlations
+from ..inputs.pasts import centred, find_pasts, pairs_apart, squared_correlations
 from ..notices import Notice, note, warning
 from ..operators.matrices import (
     Array,
@@ -65,11 +65,11 @@ def hand_made_lags(result: Result) -> list[tuple[str, str, str]]:
         own = np.hstack([by_unit(table, size)[units].reshape(count, -1) for table in tables])
         lags = np.hstack([(links @ by_unit(table, size)).reshape(count, -1) for table in tables])
         is_lag = squared_correlations(own, lags) > 1 - 1e-5
-        is_lag[0] = False
         # A variable that is the same for all neighbours, such as a year, is its own lag.
-        is_lag[:, np.diag(squared_correlations(own, lags)) > 1 - 1e-5] = False
-        is_lag[np.array([len(np.unique(column)) <= 2 for column in own.T])] = False
-        found += [(names[j], names[i], title) for j, i in np.argwhere(is_lag)]
+        is_lag[:, np.flatnonzero(is_lag.diagonal())] = False
+        is_lag[0] = False
+        pairs = [(j, i) for j, i in np.argwhere(is_lag) if len(np.unique(own[:, j])) > 2]
+        found += [(names[j], names[i], title) for j, i in pairs]
     return found
 
 
@@ -145,11 +145,12 @@ def _growth_over(result: Result, steps: int) -> list[Notice]:
     if len(rows) < 20:
         return []
     x = sample.values["x"]
-    y = sample.values["y"][earlier] - sample.values["y"][earlier].mean()
-    before, after = (x[own] - x[own].mean(axis=0) for own in (earlier, rows))
-    lengths = np.where(column_norms(before) > 0, column_norms(before), np.inf)
-    before = before / lengths
-    rest_y, rest_x = y - before * (y.T @ before), after - before * np.sum(after * before, axis=0)
+    y, before, after = centred(sample.values["y"], earlier), centred(x, earlier), centred(x, rows)
+    lengths = column_norms(before)
+    lengths[lengths == 0] = np.inf
+    before /= lengths
+    rest_y = y - before * (y.T @ before)
+    rest_x = after - before * np.sum(after * before, axis=0)
     sizes = column_norms(rest_y) * column_norms(rest_x)
     is_moving = column_norms(rest_x) > 1e-8 * lengths
     # A rate of growth is only nearly the change in the log.

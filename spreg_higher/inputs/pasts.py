@@ -19,9 +19,15 @@ def pairs_apart(panel: Panel, steps: int) -> tuple[Array, Array]:
     return rows, rows - steps
 
 
+def centred(values: Array, rows: Array | None = None) -> Array:
+    """Return some rows less their mean, stored by column: numpy is slow along short rows."""
+    own = np.asfortranarray(values if rows is None else values.take(rows, axis=0))
+    return own - own.mean(axis=0)
+
+
 def squared_correlations(a: Array, b: Array) -> Array:
     """Return those of each column of a with each of b; zero where one is constant."""
-    a, b = a - a.mean(axis=0), b - b.mean(axis=0)
+    a, b = centred(a), centred(b)
     sizes = np.outer(column_norms(a), column_norms(b))
     return (a.T @ b / np.where(sizes > 0, sizes, np.inf)) ** 2
 
@@ -35,6 +41,7 @@ def find_pasts(
         if len(rows) < 10:
             return
         is_past = squared_correlations(columns[rows], sources[earlier]) > 0.9999
-        is_past &= squared_correlations(columns[rows], sources[rows]) <= 0.9999
+        if is_past.any():
+            is_past &= squared_correlations(columns[rows], sources[rows]) <= 0.9999
         for j, i in np.argwhere(is_past).tolist():
             yield j, (i, steps)

@@ -30,6 +30,12 @@ class Grouping:
         entries = (np.ones(n), self.codes.astype(np.int32), np.arange(n + 1, dtype=np.int32))
         return sparse.csr_array(entries, shape=(n, len(self)))
 
+    @cached_property
+    def starts(self) -> Array | None:
+        """Each group's first row, then the end; None unless the rows run group after group."""
+        is_sorted = (self.codes[1:] >= self.codes[:-1]).all()
+        return np.r_[0, self.sizes.cumsum()] if is_sorted else None
+
     def sums(self, values: Array) -> Array:
         return transposed_product(self.dummies, values)
 

@@ -1,7 +1,8 @@
 """Arithmetic that serves CSR and dense matrices alike."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import wraps
+from copy import copy
+from functools import lru_cache, wraps
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -116,6 +117,12 @@ def row_slices(n: int, size: int = BLOCK_ROWS) -> list[slice]:
     return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
 
 
+@lru_cache(32)
+def _empty(rows: int, columns: int) -> Matrix:
+    """Return a matrix to copy and fill. Its constructor costs as much as a block's product."""
+    return sparse.csr_array((rows, columns))
+
+
 def row_block(matrix: Matrix, rows: slice) -> Matrix:
     """Return some rows of a matrix, sharing its memory."""
     if is_dense(matrix):
@@ -124,7 +131,7 @@ def row_block(matrix: Matrix, rows: slice) -> Matrix:
         return matrix
     # Slicing would copy, and so would a constructor that was given the arrays.
     starts = matrix.indptr[rows.start : rows.stop + 1]
-    block, entries = sparse.csr_array((len(starts) - 1, matrix.shape[1])), slice(*starts[[0, -1]])
+    block, entries = copy(_empty(len(starts) - 1, matrix.shape[1])), slice(*starts[[0, -1]])
     block.data, block.indices = matrix.data[entries], matrix.indices[entries]
     block.indptr = starts - starts[0]
     return block
