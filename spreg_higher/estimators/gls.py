@@ -34,7 +34,7 @@ def first_regression(problem: Problem) -> Regression:
     """Regress as if the disturbances were independent."""
     step("first regression")
     y, z = problem.demeaned
-    solution = two_stage(y, z, problem.instruments)
+    solution = two_stage(y, z, problem.instruments, own=problem.triangle[: z.shape[1], :-1])
     residuals = y - z @ solution.coefficients
     require_noise(residuals, problem.y)
     return Regression(solution, residuals, residuals)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..gmm.basis import triangle_with
 from ..gmm.dependence import Dependence
 from ..gmm.instruments import Span
 from ..gmm.whitening import BalancedWhitening, Whitening, is_balanced, within
@@ -83,10 +84,18 @@ class Problem:
         """y and z, free of the effects."""
         return self.within(self.y), self.within(self.z)
 
+    @cached_property
+    def triangle(self) -> Array:
+        """The R of z and then y, free of the effects."""
+        y, z = self.demeaned
+        return triangle_with(z, y)
+
     def with_instruments(self, basis: Span, standardised: Array | None = None) -> "Problem":
         """Return the same data with instruments, without removing their effects again."""
         other = replace(self, instruments=basis, standardised=standardised)
         vars(other)["demeaned"] = self.demeaned
+        if "triangle" in vars(self):
+            vars(other)["triangle"] = self.triangle
         return other
 
     def components(self, variances: dict[str, float]) -> Components:

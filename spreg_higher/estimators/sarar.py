@@ -61,9 +61,9 @@ class Sarar(Estimator):
         """Alternate between the regression and the error process."""
         model = _Steps(problem, self)
         step("first regression")
-        first = two_stage(
-            model.y, model.z, problem.instruments, model.crossed(np.zeros(len(problem.error)))
-        )
+        crossed = model.crossed(np.zeros(len(problem.error)))
+        own = problem.triangle[: model.z.shape[1], :-1]
+        first = two_stage(model.y, model.z, problem.instruments, crossed, own)
         residuals = model.y - model.z @ first.coefficients
         require_noise(residuals, problem.y)
         now, space = model.at(np.zeros(len(problem.error)), residuals), model.space

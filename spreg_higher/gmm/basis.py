@@ -38,6 +38,20 @@ def triangle(columns: Array) -> Array:
     return triangle_by_blocks(lambda rows: columns[rows], len(columns))
 
 
+def triangle_with(columns: Array, last: Array) -> Array:
+    """Return the R of a tall matrix and one more column. Only a QR needs them side by side."""
+
+    def gram(rows: slice) -> Array:
+        values, own = columns[rows], last[rows]
+        result = np.empty((values.shape[1] + 1,) * 2)
+        result[:-1, :-1], result[-1, -1] = values.T @ values, own @ own
+        result[-1, :-1] = result[:-1, -1] = own @ values
+        return result
+
+    whole = sum_blocks(gram, len(last), WIDE_ROWS)
+    return _triangle(whole, lambda rows: np.column_stack((columns[rows], last[rows])), len(last))
+
+
 def triangle_by_blocks(block: Callable[[slice], Array], n: int) -> Array:
     """Return the R of a tall matrix of which ``block`` gives some rows at a time."""
 
@@ -45,7 +59,11 @@ def triangle_by_blocks(block: Callable[[slice], Array], n: int) -> Array:
         values = block(rows)
         return values.T @ values
 
-    whole = sum_blocks(gram, n, WIDE_ROWS)
+    return _triangle(sum_blocks(gram, n, WIDE_ROWS), block, n)
+
+
+def _triangle(whole: Array, block: Callable[[slice], Array], n: int) -> Array:
+    """Return R from the ``whole`` cross-products, or from the rows if that is not safe."""
     if (r := triangle_of_gram(whole)) is not None:
         return r
     size = max(4096, 4 * len(whole))

@@ -31,12 +31,14 @@ class LeastSquares:
         return self.basis.times(self.loadings[:, columns]).array()
 
 
-def two_stage(y: Array, z: Array, basis: Span | None, crossed: Array | None = None) -> LeastSquares:
+def two_stage(
+    y: Array, z: Array, basis: Span | None, crossed: Array | None = None, own: Array | None = None
+) -> LeastSquares:
     """Regress ``y`` on ``z`` with the orthonormal instruments ``basis``, or by OLS if None.
 
-    ``crossed`` is ``basis.against(y, z)``, if that is known.
+    ``crossed`` is ``basis.against(y, z)`` and ``own`` is ``triangle(z)``, if those are known.
     """
-    own = triangle(z)
+    own = triangle(z) if own is None else own
     if basis is None and triangle_of_gram(own.T @ own) is not None:
         basis = Span.of(z).times(invert_triangle(own))
         crossed = np.column_stack((basis.transform.T @ (y @ z), own))

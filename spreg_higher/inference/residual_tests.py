@@ -251,7 +251,8 @@ def anselin_kelejian(result: Result) -> ChiSquareTest:
     problem = result.problem
     (w,), u, z = problem.lag, result.solution.residuals, problem.z
     variance, back = u @ u / len(u), w.T @ u
-    slopes = two_stage(u, z, problem.instruments).loadings @ (back @ z)
+    own = problem.triangle[:-1, :-1]
+    slopes = two_stage(u, z, problem.instruments, own=own).loadings @ (back @ z)
     traces = inner(w, w) + inner(w, transpose(w))
     stat = (back @ u / variance) ** 2 / (traces + 4 * (slopes @ slopes) / variance)
     return ChiSquareTest(float(stat), 1, _NULL)

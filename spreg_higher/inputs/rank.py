@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import InputError, listing
 from ..estimators.records import Problem
-from ..gmm.basis import TOLERANCE, independent, triangle_by_blocks
+from ..gmm.basis import TOLERANCE, independent
 from ..gmm.whitening import within
 from ..operators.effects import Effects
 from ..operators.matrices import Array, column_norms
@@ -29,8 +29,7 @@ def require_full_rank(problem: Problem, names: list[str], is_slx: list[bool]) ->
             f"There are {len(names):,} regressors for only {max(problem.free_rows, 0):,} usable "
             f"rows{', once the fixed effects have taken theirs' if problem.effects else ''}."
         )
-    (y, z), k = problem.demeaned, len(names)
-    whole = triangle_by_blocks(lambda rows: np.column_stack((z[rows], y[rows])), len(y))
+    whole, k = problem.triangle, len(names)
     r, lengths = whole[:k, :k], column_norms(problem.z) if problem.effects else None
     kept = independent(r, lengths, tolerance(problem))
     dependent = np.setdiff1d(np.arange(k), kept)
