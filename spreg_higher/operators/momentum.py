@@ -4,6 +4,9 @@ That is Chebyshev's iteration in the limit. A step needs no inner products, so e
 is finished while it is in cache, and the blocks run on threads.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from . import compiled
@@ -32,20 +35,25 @@ def _ritz_values(matrix: Matrix, steps: int = 24) -> Array:
 class Momentum:
     def __init__(self, matrix: Matrix) -> None:
         self._matrix = matrix
+
+    @cached_property
+    def _pace(self) -> tuple[float, float, float]:
+        """The step, the momentum and their rate. A solve that needs no step never asks for them."""
+        matrix = self._matrix
         start = max(matrix.shape[0] - _SAMPLE, 0) // 2
         values = _ritz_values(matrix[start : start + _SAMPLE, start : start + _SAMPLE])
+        values = values[values.imag >= 0]  # a conjugate is damped at the same rate
         # The step and the momentum that damp the slowest of those values the most.
         steps, pushes = np.meshgrid(np.linspace(0.5, 2, 61), np.linspace(0, 0.8, 81))
         middle = (1 + pushes)[..., None] - steps[..., None] * (1 - 1.005 * values.astype(complex))
         spread = np.sqrt(middle**2 - 4 * pushes[..., None])
         rates = np.maximum(abs(middle + spread), abs(middle - spread)).max(axis=2) / 2
         best = np.unravel_index(rates.argmin(), rates.shape)
-        self._step, self._push = steps[best].item(), pushes[best].item()
-        self._rate = max(rates[best], 0.05)
+        return steps[best].item(), pushes[best].item(), max(rates[best], 0.05)
 
     def solve(self, target: Array, tolerance: float, start: Array | None = None) -> Array | None:
         """Return the solution to this relative residual in each column, or None if it is slow."""
-        if self._rate > _SLOWEST:
+        if "_pace" in vars(self) and self._pace[2] > _SLOWEST:
             return None
         n, width = target.shape
         size = max(4 * BLOCK_ROWS // width, BLOCK_ROWS // 2)
@@ -70,29 +78,37 @@ class Momentum:
             np.add(np.multiply(guess[rows], multiple, out=now[rows]), residual, out=other[rows])
             return _squares(residual, residual)
 
+        lengths: list[Any] = thread_map(begin, blocks, n)
+        if np.sqrt(np.max(sum(lengths) / sizes)) <= tolerance:
+            return now
+        step, push, rate = self._pace
+        if rate > _SLOWEST:
+            return None
+
         def advance(rows: slice) -> Array | float:
             residual, own, following = times(self._matrix, rows, now), now[rows], other[rows]
             if is_compiled:
-                compiled.advance(residual, target[rows], own, following, self._step, self._push)
+                compiled.advance(residual, target[rows], own, following, step, push)
             else:
                 residual += target[rows]
                 residual -= own
                 following -= own
-                following *= -self._push
-                following += self._step * residual
+                following *= -push
+                following += step * residual
                 following += own
             return _squares(residual, residual) if count == due else 0.0
 
-        most = 10 + 2 * np.log(tolerance) / np.log(self._rate)
+        most = 10 + 2 * np.log(tolerance) / np.log(rate)
         while count < most:
-            lengths = thread_map(advance if count else begin, blocks, n)
+            if count:
+                lengths = thread_map(advance, blocks, n)
             if count == due:
                 error = np.sqrt(np.max(sum(lengths) / sizes))
                 if error <= tolerance:
                     return now
                 if not error < 1e3:
                     return None
-                due += max(1, int(0.7 * np.log(tolerance / error) / np.log(self._rate)))
+                due += max(1, int(0.7 * np.log(tolerance / error) / np.log(rate)))
             now, other, count = other, now, count + 1
         return None
 
