@@ -97,11 +97,12 @@ class ComponentMoments:
 
         def cross(key: str) -> Array:
             def part(i: int, j: int) -> Array:
-                return a[key][i].T @ b[key][j]
+                own = a[key][i].T @ b[key][j]
+                if i == j:
+                    return own
+                return (own + (own.T if a is b else a[key][j].T @ b[key][i])) / 2
 
-            return np.array(
-                [part(i, j) if i == j else (part(i, j) + part(j, i)) / 2 for i, j in self.pairs]
-            )
+            return np.array([part(i, j) for i, j in self.pairs])
 
         crosses = {key: cross(key) for key in a}
         blocks = [crosses["within"]] if "within" in self.blocks else []

@@ -79,6 +79,6 @@ def _some_rows(basis: Span, z: Array, dependence: Dependence) -> tuple[Span, Arr
     codes, every = dependence.clusters.codes, min(len(dependence.clusters) // 2000, n // _SAMPLE)
     if every < 2:
         return basis, z, dependence
-    rows = np.flatnonzero(codes % every == 0)
+    rows = np.flatnonzero((np.arange(len(dependence.clusters)) % every == 0).take(codes))
     sampled = Span.of(basis.raw(rows)).times(basis.transform)  # type: ignore[arg-type]
-    return sampled, z[rows], Clustered(Grouping.of(codes[rows]))
+    return sampled, z.take(rows, axis=0), Clustered(Grouping.of(codes[rows]))

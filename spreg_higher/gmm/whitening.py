@@ -125,10 +125,10 @@ class BalancedWhitening(Whitening):
     def _without_units(self, grid: Array) -> Array:
         return grid if self.effects.units is None else grid - time_mean(grid)
 
-    def scale(self, innovations: Array) -> Array:
+    def scale(self, innovations: Array, overwrite: bool = False) -> Array:
         grid = self._grid(innovations)
         if self.effects.units is None:
-            grid = self.components.power(grid, -0.5)
+            grid = self.components.power(grid, -0.5, overwrite)
         else:
             grid = self._standardise(self._without_units(grid))
         return self._without_periods(grid).reshape(innovations.shape)
@@ -143,7 +143,9 @@ class BalancedWhitening(Whitening):
         innovations, grid = self.innovations(residuals), self._grid(residuals)
         if self.effects.periods is not None:
             grid = grid - self._period_slopes(self._grid(innovations))
-        return self.scale(innovations), self._without_units(grid).reshape(residuals.shape)
+        # Innovations that a filter has just made are ours, and fresh pages cost more than sums.
+        shocks = self.scale(innovations, overwrite=not np.may_share_memory(innovations, residuals))
+        return shocks, self._without_units(grid).reshape(residuals.shape)
 
 
 def is_balanced(effects: Effects, panel: Panel | None) -> bool:

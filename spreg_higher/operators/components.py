@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .matrices import Array, Matrix, compact, lag
+from .matrices import BLOCK_ROWS, Array, Matrix, compact, lag, row_slices
+from .resources import thread_map
 
 
 def indicator(groups: Array) -> Matrix:
@@ -34,11 +35,20 @@ class Components:
         """Return sigma2_1, the variance of root T times a unit's mean, apart from its group."""
         return self.idiosyncratic + periods * self.unit
 
-    def power(self, values: Array, exponent: float) -> Array:
+    def power(self, values: Array, exponent: float, overwrite: bool = False) -> Array:
         """Multiply by the covariance to this power, through its three eigenspaces."""
-        within, means = self.idiosyncratic**exponent, time_mean(values)[:, 0]
-        result = values * within
-        result += (self.power_of_means(means, values.shape[1], exponent) - within * means)[:, None]
+        within, periods = self.idiosyncratic**exponent, values.shape[1]
+        result = values if overwrite else np.empty(values.shape)
+
+        def part(units: slice) -> None:
+            means = time_mean(values[units])[:, 0]
+            shifts = self.power_of_means(means, periods, exponent) - within * means
+            own = np.multiply(values[units], within, out=result[units])
+            own += shifts[:, None]
+
+        # Without groups each unit stands alone, so a block of them is finished while in cache.
+        size = max(BLOCK_ROWS // periods, 1) if self.groups is None else len(values)
+        thread_map(part, row_slices(len(values), size), len(values) * periods // 3)
         return result
 
     def power_of_means(self, means: Array, periods: int, exponent: float) -> Array:

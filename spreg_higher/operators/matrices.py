@@ -108,7 +108,13 @@ def scale_rows(values: Array, factors: Array) -> Array:
 
 
 def column_norms(values: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->j", values, values))
+    n, k = values.shape
+    if n < BLOCK_ROWS or not 1 < k < 32 or not values.flags.c_contiguous:
+        return np.sqrt(np.einsum("ij,ij->j", values, values))
+    # numpy is slow along short rows, so 64 of them are read as one.
+    wide, rest = values[: n - n % 64].reshape(-1, 64 * k), values[n - n % 64 :]
+    squares = np.einsum("ij,ij->j", wide, wide).reshape(64, k).sum(axis=0)
+    return np.sqrt(squares + np.einsum("ij,ij->j", rest, rest))
 
 
 def row_slices(n: int, size: int = BLOCK_ROWS) -> list[slice]:
