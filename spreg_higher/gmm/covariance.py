@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..operators.groups import Grouping
-from ..operators.matrices import Array, scale_rows, sum_blocks
+from ..operators.matrices import Array, sum_blocks
 from .basis import independent, invert_triangle
 from .forms import Forms
+from .instruments import Span
 from .projected import ProjectedForms
 
 
@@ -75,7 +76,8 @@ def clustered_covariance(
     """
     own, between = forms.by_cluster(residuals, clusters)
     own -= np.outer(clusters.sums(residuals**2), centres)
-    scores = np.hstack((clusters.sums(scale_rows(linear, residuals)), own - own.mean(axis=0)))
+    # By blocks, since a weighted copy of all the instruments would take fresh pages.
+    scores = np.hstack((Span.of(linear).sums(clusters, residuals), own - own.mean(axis=0)))
     result = scores.T @ scores
     result[-len(forms) :, -len(forms) :] += between
     return result
