@@ -5,5 +5,6 @@ from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-for requirement in project["dependencies"] + extras["fast"] + extras["plot"] + extras["word"]:
+optional = [own for name in ("excel", "fast", "plot", "word") for own in extras[name]]
+for requirement in project["dependencies"] + optional:
     print(requirement.split(",")[0].replace(">=", "=="))

@@ -114,7 +114,8 @@ def are_distances(matrix: Matrix) -> bool:
     third = across * some.data[first] / np.where(is_closed, back, 1)
     sides = np.sort(np.c_[some.data[first], some.data[second], third][is_closed], axis=1)
     shares = sides[:, 2] / (sides[:, 0] + sides[:, 1])
-    if len(shares) < 60 or np.mean(shares > 1.01) > 0.02:  # which allows for rounding
+    # Weights of 1 and 2 also make flat triangles, but only of a few shapes.
+    if len(shares) < 60 or len(np.unique(shares.round(3))) < 25 or np.mean(shares > 1.01) > 0.02:
         return False
     return bool(np.mean(shares > 0.9) > 0.15 and np.mean(shares < 0.95) > 0.15)
 

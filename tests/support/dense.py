@@ -161,6 +161,7 @@ class Panel:
             for a in (q, *(b for w in used for b in (w.T @ q @ w, sym(w.T @ q))))
         ]
         self.block_size = 1 + 2 * len(used)
+        self.shapes = [f @ f.T for f in self.loadings]
 
     def stack(self, matrix):
         return np.kron(np.eye(self.periods), matrix)
@@ -169,14 +170,14 @@ class Panel:
         """Return the AR filter, the MA factor and the innovations' covariance."""
         size = self.n * self.periods
         lam, theta, variances = np.split(p, np.cumsum([len(self.errors), len(self.moving)]))
-        omega = sum(v * f @ f.T for v, f in zip(variances, self.loadings))
+        omega = total(self.shapes, variances, size)
         eye = np.eye(size)
         return eye - total(self.errors, lam, size), eye + total(self.moving, theta, size), omega
 
     def expected(self, p):
         _, c, omega = self.parts(p)
-        v = c @ omega @ c.T
-        return np.array([np.sum(a * v) for a in self.forms])
+        v = c @ omega @ c.T if self.moving else omega
+        return np.array([np.vdot(a, v) for a in self.forms])
 
     def moments_of(self, u):
         def moments(p):
@@ -187,7 +188,8 @@ class Panel:
 
     def normal_covariance(self, p):
         _, c, omega = self.parts(p)
-        scaled = [a @ c @ omega @ c.T for a in self.forms]
+        v = c @ omega @ c.T
+        scaled = [a @ v for a in self.forms]
         return 2 * np.array([[np.sum(a * b.T) for b in scaled] for a in scaled])
 
     def gls(self, y, z, h, p):
