@@ -3,25 +3,15 @@
 import os
 import subprocess
 import sys
-import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import allow_doubts, points
+from helpers import allow_doubts, peak_of, points
 from maps import neighbours
 
 import spreg_higher as sh
 from spreg_higher import EstimationError, InputError, simulate
 from spreg_higher.operators import resources
-
-
-def peak_of(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def refused(error, message, call, *args, **options):

@@ -1,6 +1,7 @@
 """Maps and data that several test files use."""
 
 import json
+import tracemalloc
 from functools import cache, partial
 from pathlib import Path
 
@@ -51,6 +52,15 @@ def same_fit(model, estimates, covariance, tolerance=1e-5):
 
 def same_model(a, b, tolerance=1e-5):
     same_fit(a, b.betas, b.vm, tolerance)
+
+
+def peak_of(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 @cache

@@ -2,14 +2,13 @@
 
 import subprocess
 import sys
-import tracemalloc
 
 import geopandas
 import numpy as np
 import pandas as pd
 import pytest
 from files import save
-from helpers import ROOT
+from helpers import ROOT, peak_of
 
 from spreg_higher import InputError, SpregHigherWarning, weights
 
@@ -95,6 +94,8 @@ def changed(lines, line, text):
             ["iso_o,iso_d,contig,lang,dist", *["A,B,1,0,9"] * 4],
             "line 1: a list of links has",
         ),
+        ("w.csv", ["a,b,n/a", "b,a,1", "b,c,1", "c,b,1"], "line 1: 'n/a' is not a finite number"),
+        ("w.csv", ["focal,neighbor"], "has no links"),
         ("w.xlsx", LINKS, "damaged, or is not an Excel workbook"),
         ("w.swm", LINKS, r"libpysal.io.open\(path\).read\(\) knows other formats"),
     ],
@@ -149,15 +150,6 @@ def test_a_list_that_is_cut_between_lines(tmp_path):
     assert weights.read(path, symmetric=True) == weights.read(save(tmp_path, "whole.csv", LINKS))
 
 
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize(
     ("name", "lines"),
     [
@@ -172,7 +164,7 @@ def test_a_huge_claim_allocates_nothing(name, lines, tmp_path):
         with pytest.raises(InputError, match="900,000,000"):
             weights.read(save(tmp_path, name, lines))
 
-    assert peak_bytes(read) < 5e6
+    assert peak_of(read) < 5e6
 
 
 def test_a_list_of_links_stays_sparse(tmp_path):
@@ -180,7 +172,7 @@ def test_a_list_of_links_stays_sparse(tmp_path):
     table = pd.DataFrame({"from": np.r_[units, units[::-1]], "to": np.tile(np.roll(units, 1), 2)})
     table.to_csv(path := tmp_path / "w.csv", index=False)
     weights.read(save(tmp_path, "w.gal", GAL))  # which imports libpysal
-    assert peak_bytes(lambda: weights.read(path)) < 30e6
+    assert peak_of(lambda: weights.read(path)) < 30e6
 
 
 @pytest.mark.slow

@@ -214,6 +214,13 @@ def test_a_first_line_that_might_be_a_header(tmp_path):
     assert raw(towns, symmetric=True, ids=["Bath", "Wells", "York", "Leeds", "Hull"]).n_edges == 6
 
 
+def test_ids_in_another_letter_case(tmp_path):
+    lines = ["from,to", "New York,ohio", "Ohio,NEW\u00a0YORK", "Ohio,Iowa", "Iowa,Ohio"]
+    assert raw(save(tmp_path, "w.csv", lines)).unique_ids.tolist() == ["New York", "Ohio", "Iowa"]
+    with pytest.warns(SpregHigherWarning, match="IOWA"):
+        raw(save(tmp_path, "w.csv", [*lines, "IOWA,New York"]))
+
+
 def test_namibia(tmp_path):
     path = save(tmp_path, "w.csv", ["from,to", "AO,NA", "AO,ZM", "BW,NA"])
     assert sorted(raw(path, symmetric=True).neighbors["NA"]) == ["AO", "BW"]
@@ -234,6 +241,7 @@ def test_the_zeros_of_a_melted_table_are_no_links():
     close(dense(raw(melted, values="binary"), CODES), SKEWED > 0)
 
 
+@pytest.mark.filterwarnings("ignore:.*with and without leading zeros")
 def test_ids_keep_their_spelling(tmp_path):
     for ids in (["1_10", "11_0", "110"], ["1.1", "1.10", "2"], ["01", "1", "2"], ["NA", "US", "x"]):
         for write, name, _ in FORMATS.values():

@@ -66,9 +66,8 @@ def _is_square(rows: Rows, span: slice) -> bool:
     """A list has two or three columns, or names its two columns of ids."""
     table = [cells[span] for _, cells in rows]
     names, width = [cell.casefold() for cell in table[0]], span.stop - span.start
-    is_named = all(sum(map(bool, map(kind.fullmatch, names))) == 1 for kind in (_UNIT, _NEIGHBOUR))
-    is_named &= not set(names) & {cells[0].casefold() for cells in table[1:] if cells and cells[0]}
-    if is_named or "nid" in names:
+    labels = {cells[0].casefold() for cells in table[1:] if cells and cells[0]}
+    if "nid" in names or (_names_both(names) and not labels & set(names)):
         return False
     if len(table) <= width + 1 and width > 2:  # few lines: a table's diagonal is blank or zero
         if {cells[0] for cells in table[1:] if cells} == set(table[0][1 - len(table) :]):
@@ -82,16 +81,25 @@ def _is_square(rows: Rows, span: slice) -> bool:
     return width > 4
 
 
+def _names_both(cells: list[str]) -> bool:
+    names = [cell.casefold() for cell in cells]
+    return all(sum(map(bool, map(kind.fullmatch, names))) == 1 for kind in (_UNIT, _NEIGHBOUR))
+
+
 def _is_nothing(cell: str) -> bool:
     return not cell or (is_number(cell) and not float(cell.replace(",", ".")))
 
 
 def _read_links(document: Document, separator: str, rows: Rows, width: int, span: slice) -> Links:
     above: Rows = []
+    if len(rows) == 1 and _names_both(rows[0][1]):
+        raise InputError(f"{document.name} has no links.")
     for line, cells in rows[:-1]:
         if _is_link(document, cells, span) or _is_code(cells[span], rows[-5:], span):
             break
         above.append((line, cells))
+        if _names_both(cells) and len(cells) >= span.stop - 1:
+            break
     headers = [row for row in above if sum(map(bool, row[1])) > 1]
     is_header = bool(headers) and len(headers[-1][1]) >= span.stop - 1
     start, names = headers[-1] if is_header else (0, [])
@@ -144,13 +152,13 @@ def _is_link(document: Document, cells: list[str], span: slice) -> bool:
         return True
     if any(_NEIGHBOUR.fullmatch(cell.casefold()) for cell in own if len(cell) > 3):
         return False
-    if len(own) > 2:
-        return is_number(own[-1])
+    if len(own) > 2 and is_number(own[-1]):
+        return True
     field = r'(?:^|[\t;|, "]){}(?=$|[\t;|, "])'
     return any(
         len(list(islice(re.finditer(field.format(re.escape(cell)), document.text, re.M), 2))) > 1
-        for cell in own
-        if not is_number(cell) and document.text.count(cell) > 1
+        for cell in own[:2]
+        if cell and not is_number(cell) and document.text.count(cell) > 1
     )
 
 

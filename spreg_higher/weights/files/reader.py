@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...errors import InputError
-from ...inputs.frames import as_pandas
+from ...errors import InputError, warn
+from ...inputs.frames import as_pandas, check_spelling
 from ...inputs.options import choice, flag
 from ...inputs.rows.labels import require_unique
 from ...inputs.rows.layout import per_row
@@ -78,6 +78,9 @@ def read(
         if ids.dtype.kind == "O":
             document = replace(document, known_ids=frozenset(map(str, ids)))
     links = _parse(document, suffix)
+    if ids is None and links.is_list and links.ids.dtype.kind != "i":
+        for notice in check_spelling(links.ids, document.name):
+            warn(notice.text)
     if ids is None:
         labels, unnamed = all_units(links, document)
         places = None if labels is links.ids else labels.get_indexer(links.ids)

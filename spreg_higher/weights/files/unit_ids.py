@@ -1,6 +1,7 @@
 """The ids in a file, of which one may be spelled in several ways."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,7 @@ def identify(units: Array, others: Array) -> tuple[pd.Index, Array, Array]:
     if is_numeric and not is_padded:
         words = np.r_[keys, other_keys]
     else:
-        words = np.r_[_as_words(own), _as_words(rest)]
+        words = np.r_[_as_words(own), _spelled_as(_as_words(own), _as_words(rest))]
     codes = pd.factorize(np.r_[keys, other_keys] if is_numeric else words)[0]
     is_new = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
     return pd.Index(words[is_new]), codes[: len(own)][first], codes[len(own) :][second]
@@ -76,6 +77,24 @@ def _distinct(cells: Array) -> tuple[Array, Array]:
     if found.dtype.kind == "O":
         found = np.array([cell.strip() for cell in found], dtype=object)
     return codes, found
+
+
+def _spelled_as(units: Array, others: Array) -> Array:
+    """Respell a neighbour that differs from just one unit, in letter case or a kind of space."""
+    odd = np.flatnonzero(~pd.Index(others, dtype=object).isin(units))
+    if not len(odd):
+        return others
+    spellings: dict[str, str | None] = {}
+    for unit in set(units):
+        key = _folded(unit)
+        spellings[key] = None if key in spellings else unit
+    others = others.copy()
+    others[odd] = [spellings.get(_folded(other)) or other for other in others[odd]]
+    return others
+
+
+def _folded(word: str) -> str:
+    return unicodedata.normalize("NFKC", word).casefold()
 
 
 def _as_words(cells: Array) -> Array:
