@@ -213,7 +213,7 @@ class _Search:
                     faces.append(face)
             if attempt and len(faces) == known:
                 break
-            point = self.descend(point, self._penalised(point, faces))
+            point = self._descend_within(point, faces)
             if not self.objective(point) < ceiling:
                 return None
         for part, process in self._space.parts():
@@ -222,18 +222,27 @@ class _Search:
         point[self._space.positive] = np.maximum(point[self._space.positive], 0)
         return point
 
-    def _penalised(self, near: Array, faces: list[Array]) -> MomentFunction:
+    def _descend_within(self, start: Array, faces: list[Array]) -> Array:
+        """A search that lands a hair inside a face stalls at its kink, so it goes on along it."""
+        penalised = self._penalised(start, faces)
+        point = self.descend(start, penalised)
+        along = self.descend(point, self._penalised(point, faces, holds=True))
+        return min(point, along, key=lambda own: np.linalg.norm(penalised(own)[0]))
+
+    def _penalised(self, near: Array, faces: list[Array], holds: bool = False) -> MomentFunction:
+        """With ``holds``, the faces on which ``near`` lies bind from both sides."""
         positive = self._space.positive
         lengths = _STIFF * _lengths(self.evaluate(near)[1])
         normals = np.array(faces, complex).reshape(-1, len(near))
         stiffness = np.array([lengths[n != 0].max() / np.abs(n).max() for n in normals])
         floors = np.diag(lengths)[positive]
+        is_held = holds & (np.abs(normals @ near) > 1 - 1e-6)
 
         def penalised(point: Array) -> tuple[Array, Array]:
             values, jacobian = self.evaluate(point)
             eigenvalues = normals @ point
             radii = np.abs(eigenvalues)
-            outside = stiffness * (radii > 1)
+            outside = stiffness * ((radii > 1) | is_held)
             slopes = (np.conj(eigenvalues)[:, None] * normals).real
             below = floors * (point[positive] < 0)[:, None]
             return (
