@@ -14,7 +14,8 @@ from ..operators.groups import Grouping
 from ..operators.matrices import Array
 from .frames import as_pandas, check_spelling
 from .rows.labels import counts
-from .rows.layout import Rows, per_row
+from .rows.layout import per_row
+from .rows.subsets import Rows
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from .labelling import read_factors
 from .options import Options
 from .rows.evidence import clearly_best, shared_links
 from .rows.labels import match
-from .rows.layout import Rows, per_row
+from .rows.layout import per_row
+from .rows.subsets import Rows
 from .rows.wide import lengthen
 from .sample import Sample, read_sample
 from .source import read_source

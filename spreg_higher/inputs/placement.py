@@ -15,8 +15,9 @@ from .options import Options
 from .rows import layout as layouts
 from .rows import wide
 from .rows.labels import counts
-from .rows.layout import Layout, Rows
+from .rows.layout import Layout
 from .rows.order_checks import Clues
+from .rows.subsets import Rows
 from .source import Source
 from .variables import Table, read_table, share_rows
 from .weights import Atlas, holds_matrices, read_weights, with_islands

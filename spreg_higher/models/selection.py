@@ -14,8 +14,9 @@ from ..inference.hypotheses import ChiSquareTest, zero_test
 from ..inference.residual_tests import dependence_test, residual_test
 from ..inputs.new_data import read_more_weights
 from ..inputs.options import between, choice
-from ..inputs.rows.layout import Rows, cross_section
+from ..inputs.rows.layout import cross_section
 from ..inputs.rows.order_checks import Clues
+from ..inputs.rows.subsets import Rows
 from ..inputs.weight_checks import check_weights
 from ..inputs.weights import read_weights, split
 from ..report.spreg_models import regression_arrays
