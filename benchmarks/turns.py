@@ -30,7 +30,7 @@ from .__main__ import MILLION, TABLES
 
 HERE = Path(__file__).resolve().parents[1]
 LEAST_ROWS, SLOWEST = 250_000, 1.10
-ROWS = [row for table in TABLES.values() for row in table]
+ROWS = TABLES["peers"] + TABLES["large"]
 # The package is imported from the one tree before the cases are looked for in the other.
 SERVE = (
     "import sys; sys.path.insert(0, {tree!r}); import spreg_higher; sys.path[0] = {here!r}; "

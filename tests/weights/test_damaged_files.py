@@ -183,3 +183,31 @@ def test_mutated_files_give_a_graph_or_an_input_error():
     assert done.returncode == 0, done.stdout + done.stderr
     graphs, errors = map(int, done.stdout.split())
     assert min(graphs, errors) > 100
+
+
+def test_the_remedies_for_tables_of_another_shape():
+    ids = np.arange(20)
+    wide = pd.DataFrame({"id": ids, "first": (ids + 1) % 20, "second": (ids - 1) % 20})
+    ring = weights.read(wide.melt("id").drop(columns="variable"))
+    assert ring.n_edges == 40
+    named = weights.read(wide.rename(columns={"second": "weight"}), symmetric=False)
+    assert named.nonzero == 19  # one of the weights is zero
+
+    joined = wide[["id"]].assign(near=wide["first"].astype(str) + "," + wide.second.astype(str))
+    with pytest.raises(InputError, match="names several neighbours"):
+        weights.read(joined)
+    assert weights.read(joined.assign(near=joined.near.str.split(",")).explode("near")) == ring
+
+    spare = ring.adjacency.reset_index().set_axis(list("abc"), axis=1).assign(year=2020)
+    with pytest.raises(InputError, match="name them focal, neighbor and weight"):
+        weights.read(spare)
+    assert weights.read(spare.set_axis(["focal", "neighbor", "weight", "year"], axis=1)) == ring
+
+
+def test_the_header_that_pandas_gives_an_array(tmp_path):
+    links = pd.DataFrame([[1, 2, 1], [2, 1, 1], [2, 3, 1], [3, 2, 1], [3, 1, 1]])
+    links.to_csv(path := tmp_path / "w.csv", index=False)
+    with pytest.warns(SpregHigherWarning, match="0 1 2, was read as a link"):
+        weights.read(path, values="weights")
+    links.to_csv(path, index=False, header=["focal", "neighbor", "weight"])
+    assert weights.read(path) == weights.read(links)
