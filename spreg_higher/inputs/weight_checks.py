@@ -111,9 +111,10 @@ def are_distances(matrix: Matrix) -> bool:
     across, back = matrix[j, k], matrix[j, i]
     is_closed = (across > 0) & (back > 0)
     # The link back gives the ratio of two rows' scales, if they were standardised.
-    third = across * some.data[first] / np.where(is_closed, back, 1)
-    sides = np.sort(np.c_[some.data[first], some.data[second], third][is_closed], axis=1)
-    shares = sides[:, 2] / (sides[:, 0] + sides[:, 1])
+    with np.errstate(all="ignore"):  # weights that decay can be as small as a float
+        third = across * some.data[first] / np.where(is_closed, back, 1)
+        sides = np.sort(np.c_[some.data[first], some.data[second], third][is_closed], axis=1)
+        shares = np.fmin(sides[:, 2] / (sides[:, 0] + sides[:, 1]), 2)
     # Weights of 1 and 2 also make flat triangles, but only of a few shapes.
     if len(shares) < 60 or len(np.unique(shares.round(3))) < 25 or np.mean(shares > 1.01) > 0.02:
         return False

@@ -111,7 +111,7 @@ def transformed(matrix: Matrix, transform: str | None) -> Matrix:
                 'it would blow them up or flip their signs. Use transform="spectral".'
             )
         sums = row_sums(matrix)
-        shares = matrix.data * np.repeat(1 / np.where(sums == 0, 1, sums), np.diff(matrix.indptr))
+        shares = matrix.data / np.repeat(np.where(sums == 0, 1, sums), np.diff(matrix.indptr))
         return sparse.csr_array((shares, matrix.indices, matrix.indptr), shape=matrix.shape)
     # Without a cycle every eigenvalue is zero, though an iteration would not find that.
     is_acyclic = connected_components(matrix, connection="strong")[0] == matrix.shape[0]

@@ -211,3 +211,8 @@ def test_the_header_that_pandas_gives_an_array(tmp_path):
         weights.read(path, values="weights")
     links.to_csv(path, index=False, header=["focal", "neighbor", "weight"])
     assert weights.read(path) == weights.read(links)
+
+
+def test_a_weight_whose_inverse_overflows(tmp_path):
+    w = weights.read(save(tmp_path, "w.csv", changed(LINKS, 2, "1,2,1e-320")))
+    assert w.adjacency[1, 2] == 1
