@@ -6,17 +6,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..operators.matrices import Matrix, compact
+from ..operators.matrices import Array, Matrix, compact
 from .rows.labels import canonical, counts, locate
 
 #: Each matrix with its ids and its title, under the identity of what the user passed.
 Read = dict[int, tuple[Matrix, pd.Index | None, str]]
 
 
-def widened(matrix: Matrix, ids: pd.Index, whole: pd.Index) -> Matrix:
-    places, entries = locate(ids, whole), sparse.coo_array(matrix)
+def placed(matrix: Matrix, places: Array, size: int) -> Matrix:
+    """Return a sparse matrix of so many units, among which these stand at ``places``."""
+    entries = sparse.coo_array(matrix)
     cells = (places[entries.row], places[entries.col])
-    return compact(sparse.csr_array((entries.data, cells), (len(whole),) * 2))
+    return sparse.csr_array((entries.data, cells), (size, size))
+
+
+def widened(matrix: Matrix, ids: pd.Index, whole: pd.Index) -> Matrix:
+    return compact(placed(matrix, locate(ids, whole), len(whole)))
 
 
 def union(labels: Sequence[pd.Index]) -> pd.Index:

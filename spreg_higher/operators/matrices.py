@@ -280,7 +280,12 @@ def over_periods(matrix: Matrix, n: int) -> Matrix:
 def row_standardise(matrix: Matrix) -> Matrix:
     """Return a copy whose rows sum to one, leaving empty rows empty."""
     sums = row_sums(matrix)
-    return sparse.diags_array(1 / np.where(sums == 0, 1, sums)) @ matrix
+    sums = np.where(sums == 0, 1, sums)
+    if is_dense(matrix):
+        return matrix / sums[:, None]
+    result = sparse.csr_array(matrix, dtype=float, copy=True)
+    result.data /= np.repeat(sums, np.diff(result.indptr))
+    return result
 
 
 def spaced_rows(n: int, count: int = 128) -> Array:

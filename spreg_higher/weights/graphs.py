@@ -17,7 +17,7 @@ from ..inputs.pysal import UNNAMED, unnamed_islands
 from ..inputs.rows.labels import require_unique
 from ..inputs.weight_checks import are_distances, distance_warning
 from ..inputs.weights import ByPeriod, Weights, read_matrix, split
-from ..operators.matrices import Matrix, count_nonzero, entry_rows, row_sums
+from ..operators.matrices import Matrix, count_nonzero, entry_rows, row_standardise, row_sums
 from ..operators.stability import spectral_radius
 
 if TYPE_CHECKING:  # libpysal takes a second to import, so that waits for the first builder
@@ -110,9 +110,7 @@ def transformed(matrix: Matrix, transform: str | None) -> Matrix:
                 f"{count:,} rows have signed weights whose sum is zero or negative, so dividing by "
                 'it would blow them up or flip their signs. Use transform="spectral".'
             )
-        sums = row_sums(matrix)
-        shares = matrix.data / np.repeat(np.where(sums == 0, 1, sums), np.diff(matrix.indptr))
-        return sparse.csr_array((shares, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return row_standardise(matrix)
     # Without a cycle every eigenvalue is zero, though an iteration would not find that.
     is_acyclic = connected_components(matrix, connection="strong")[0] == matrix.shape[0]
     if is_acyclic and not matrix.diagonal().any():

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ...errors import InputError, warn
 from ...inputs.frames import as_pandas, check_spelling
 from ...inputs.options import choice, flag
 from ...inputs.rows.labels import require_unique
 from ...inputs.rows.layout import per_row
+from ...inputs.widening import placed
 from ..graphs import as_graph, read_transform, transformed
 from .delimited import read_delimited
 from .document import WORKBOOKS, Document, from_file, from_frame, is_count
@@ -88,9 +88,7 @@ def read(
         labels, unnamed, places = ids, 0, places_among(links, ids, document)
     matrix = as_matrix(links, document, values, symmetric)
     if places is not None:
-        entries = matrix.tocoo()
-        cells = places[entries.row], places[entries.col]
-        matrix = sparse.csr_array((entries.data, cells), shape=(len(labels),) * 2)
+        matrix = placed(matrix, places, len(labels))
     if not 1e-150 < max(matrix.data.max(), -matrix.data.min()) < 1e150:
         raise InputError(f"The weights in {document.name} are too large or small to compute with.")
     return as_graph(transformed(matrix, transform), labels, transform, unnamed)
