@@ -114,9 +114,11 @@ def test_arguments(tmp_path):
         ({"ids": list("ab")}, "units that are not among ids: c"),
         ({"ids": list("abcd")}, "has 3 units, but ids has 4"),
         ({"ids": list("abb")}, "Duplicate ids"),
+        ({"ids": set("abc")}, r"a set has none. Pass sorted\(ids\)"),
     ]:
         with pytest.raises(InputError, match=message):
             weights.read(path, **options)
+    assert weights.read(path, ids=sorted(set("abc"))) == weights.read(path)
     with pytest.raises(FileNotFoundError, match="There is no file") as caught:
         weights.read(tmp_path / "absent.gal")
     assert isinstance(caught.value, InputError)

@@ -72,6 +72,8 @@ def read(
     symmetric = None if symmetric is None else flag("symmetric", symmetric)
     transform = read_transform(transform)
     document, suffix = _open(path)
+    if isinstance(ids, set | frozenset):
+        raise InputError("ids gives the order of the units, and a set has none. Pass sorted(ids).")
     if ids is not None:
         ids = per_row(ids, "ids", None, np.size(ids)).rename(None)
         require_unique(ids, "ids")
