@@ -19,6 +19,13 @@ def inverse_of(matrix: Array) -> Array:
     return spinv(matrix)
 
 
+def log_determinant(matrix: Any) -> float:
+    """Return the exact log-determinant of a small map's filter, which is dense or CSC."""
+    from spreg.sputils import splogdet
+
+    return float(splogdet(matrix))
+
+
 def cross_product(left: Array, right: Array) -> Array:
     from spreg.sputils import spdot
 

@@ -65,6 +65,10 @@ class Estimator(ABC):
         """Return the 2SLS estimator with this one's error process, for tests that refit."""
         return None
 
+    def logll(self, problem: Problem, solution: Solution) -> float | None:
+        """Return the maximum of the log-likelihood, if the model has one."""
+        return solution.logll
+
     def facts(self, solution: Solution) -> dict[str, object]:
         """Return its lines for the summary's header."""
         return {}

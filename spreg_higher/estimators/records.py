@@ -141,8 +141,15 @@ class Solution:
     strength: Array | None = None  # of each endogenous regressor's instruments; see first_stage
     serial: float | None = None  # the chi-square for differenced residuals two periods apart
     spatial_errors: float | None = None  # their z statistic, where that takes all the moments
+    logll: float | None = None  # the likelihood's own maximum, which ``delta`` may not be
+    logll_error: float = 0.0  # its standard deviation, where probes stand in for determinants
     imputed: Array | None = None  # the unseen values of y
     notices: tuple[Notice, ...] = ()
+
+
+def normal_logll(squares: float, rows: float) -> float:
+    """Return the log-likelihood of independent normal errors, at their best variance."""
+    return float(-rows / 2 * (np.log(2 * np.pi * squares / rows) + 1)) if squares else np.inf
 
 
 def rank_notices(root: Array) -> tuple[Notice, ...]:

@@ -21,7 +21,7 @@ from .checks import check_regression
 from .description import Description, Estimator
 from .first_stage import strength
 from .gls import feasible_gls, first_regression
-from .records import Problem, Solution
+from .records import Problem, Solution, normal_logll
 from .variances import swamy_arora
 
 _MOST_IMPUTATIONS = 200
@@ -48,6 +48,11 @@ class TwoStage(Estimator):
 
     def two_stage(self, problem: Problem) -> Estimator:
         return replace(self, sig2n_k=True)
+
+    def logll(self, problem: Problem, solution: Solution) -> float | None:
+        if self.random_effects or problem.exogenous < problem.z.shape[1]:
+            return None
+        return normal_logll(solution.residuals @ solution.residuals, problem.free_rows)
 
     def fit(self, problem: Problem) -> Solution:
         if problem.unseen is not None:

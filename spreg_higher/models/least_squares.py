@@ -23,6 +23,7 @@ from ..report import text
 from ..spreg_bridge import cross_product, jarque_bera
 from .base import Model
 from .fitting import fit_model, require_matrices
+from .likelihood_attributes import LikelihoodAttributes
 from .signatures import with_shared_options
 
 
@@ -49,7 +50,7 @@ class _LeastSquares(Model):
 
 
 @with_shared_options
-class OLS_HigherOrder(_LeastSquares):
+class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes):
     """The baseline and the SLX model, by least squares; with ``yend``, by 2SLS.
 
     With one matrix it is spreg's ``OLS``. Without ``yend`` its p-values and intervals are from

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import InputError, SpregHigherError
 from ..inference import dynamics, hypotheses, impacts, residual_tests
+from ..inference.criteria import criteria
 from ..inference.result import Result
 from ..inference.weak_instruments import first_stage, rests_on_instruments
 from ..inputs import naming
@@ -29,12 +30,16 @@ STATS = {
     "periods": "Periods",
     "r2": "Pseudo R-squared",
     "r2_within": "Within R-squared",
+    "logll": "Log-likelihood",
+    "aic": "AIC",
+    "schwarz": "Schwarz criterion",
     "j": "J test, p",
     "moran": "Moran test, p",
     "ar2": "AR(2) test, p",
     "f": "Least conditional F",
     "root": "Largest root",
 }
+CRITERIA = ("logll", "aic", "schwarz")
 DEFAULT_STATS = ("model", "y", "matrices", "effects", "se", "n", "r2", "r2_within")
 _SPREG_KINDS = {
     "TSLS": "2SLS",
@@ -145,6 +150,9 @@ class Column:
             return str(model.name_y)
         if key == "r2":
             return float(getattr(model, "pr2", getattr(model, "r2", np.nan)))
+        if key in CRITERIA:
+            found = getattr(model if result is None else criteria(result), key, None)
+            return None if found is None else float(np.ravel(found)[0])
         if result is None:
             name, robust = type(model).__name__, getattr(model, "robust", "")
             if name == "GMM_Error":  # one class for both models

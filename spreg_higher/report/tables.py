@@ -76,8 +76,9 @@ def etable(
         A label for any name. That of a variable also serves its lags, levels and products.
     stats : list of str, optional
         The rows at the foot, from "model", "y", "matrices", "effects", "se", "n", "r2" and
-        "r2_within", which are the default, and "units", "periods", "j", "moran", "ar2", "f"
-        and "root". The default gains "j" if that test rejects any of the models strongly.
+        "r2_within", which are the default, and "logll", "aic", "schwarz", "units", "periods",
+        "j", "moran", "ar2", "f" and "root". The default gains "j" if that test rejects any of
+        the models strongly.
     what : {"coefficients", "impacts"}
         The estimates, or the direct, indirect and total effects.
     by, horizon : optional
