@@ -180,7 +180,7 @@ def test_a_path_picks_the_format(five, tmp_path):
         ({"drop": "x9"}, "drop has 'x9'"),
         ({"keep": "x1", "drop": "x1"}, "no rows"),
         ({"labels": ["a"]}, "must be a dict"),
-        ({"stats": ["aic"]}, "stats must be one of"),
+        ({"stats": ["deviance"]}, "stats must be one of"),
         ({"names": ["one"]}, "5 models and 1 names"),
         ({"format": "latex", "path": "table.docx"}, "names a file of 'docx'"),
         ({"path": "table.xlsx"}, "must end in"),
