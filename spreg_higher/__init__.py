@@ -8,6 +8,11 @@ from .models.best import GM_Combo_Best, GM_Lag_Best
 from .models.cross_section import GM_Combo_HigherOrder, GM_Error_HigherOrder
 from .models.dynamic import GM_Panel_Dynamic
 from .models.least_squares import GM_Lag_HigherOrder, OLS_HigherOrder
+from .models.maximum_likelihood import (
+    ML_Combo_HigherOrder,
+    ML_Error_HigherOrder,
+    ML_Lag_HigherOrder,
+)
 from .models.panels import GM_Hierarchical_ARMA, GM_Panel_HigherOrder, GM_Panel_Pooled
 from .models.selection import hausman, moran_test, nonnested_test, select_order
 from .report.tables import etable
@@ -27,6 +32,9 @@ __all__ = [
     "GM_Panel_HigherOrder",
     "GM_Panel_Pooled",
     "InputError",
+    "ML_Combo_HigherOrder",
+    "ML_Error_HigherOrder",
+    "ML_Lag_HigherOrder",
     "Model",
     "OLS_HigherOrder",
     "SpregHigherError",

@@ -21,6 +21,7 @@ from ..operators.matrices import (
     hadamard,
     inner,
     is_dense,
+    lag,
     row_block,
     row_inner,
     row_sums,
@@ -57,6 +58,52 @@ def dense_forms(spatial: Filter, errors: Filter, keeps_diagonal: bool) -> Forms:
     return Forms([form.centred() if keeps_diagonal else form.hollow() for form in forms])
 
 
+def forward(spatial: Filter, errors: Filter, block: Array) -> list[Array]:
+    """Apply each matrix, as it is before it is made symmetric."""
+    disturbances = errors.solve(block)
+    reduced = spatial.solve(disturbances)
+    lags = [errors.apply(lag(matrix, reduced)) for matrix in spatial.matrices]
+    return lags + [lag(matrix, disturbances) for matrix in errors.matrices]
+
+
+def backward(spatial: Filter, errors: Filter, block: Array) -> list[Array]:
+    """Apply their transposes."""
+    filtered = errors.apply(block, transposed=True)
+    back = [spatial.solve(lag(matrix.T, filtered), True) for matrix in spatial.matrices]
+    back += [lag(matrix.T, block) for matrix in errors.matrices]
+    return [errors.solve(values, True) for values in back]
+
+
+def multiplier_diagonals(spatial: Filter, errors: Filter) -> tuple[Array, float]:
+    """Return the matrices' diagonals as columns, and their error in standard errors."""
+    found = [_diagonals(f, TRACE_TOLERANCE) for f in (spatial, errors) if f.matrices]
+    diagonals = np.hstack([result.value for result in found])
+    if len(found) > 1:
+        diagonals[:, : len(spatial.matrices)] += _commutators(spatial, errors)
+    return diagonals, max(result.error for result in found)
+
+
+def _commutators(spatial: Filter, errors: Filter) -> Array:
+    """Return what B and its inverse add to each diagonal, whose sum they leave alone.
+
+    The leading term is W L - L W, for B = I - L. It is exact, and only the rest is probed.
+    """
+    n = spatial.matrices[0].shape[0]
+    spread, total = errors.spread, np.zeros((n, len(spatial.matrices)))
+    for block in sign_probes(n, int(np.clip(2**22 // n, 8, 64))):
+        solved, lagged = spatial.solve(block), spread @ block
+        for column, matrix, image in zip(
+            total.T, spatial.matrices, forward(spatial, errors, block)
+        ):
+            leading = matrix @ lagged - spread @ (matrix @ block)
+            column += row_inner(block, image - matrix @ solved - leading)
+    back = transpose(spread)
+    for column, matrix in zip(total.T, spatial.matrices):
+        links = hadamard(matrix, back)
+        column += row_sums(links) - row_sums(links.T)
+    return total - total.mean(axis=0)
+
+
 class Multipliers:
     """The matrices as operators. ``variances`` are those of the shocks, if they differ."""
 
@@ -70,7 +117,7 @@ class Multipliers:
             found = [_diagonals(f, 2 * TRACE_TOLERANCE) for f in (spatial, errors) if f.matrices]
             diagonals = np.hstack([result.value for result in found])
             if spatial.matrices and variances is not None:
-                diagonals[:, : len(spatial.matrices)] += self._commutators()
+                diagonals[:, : len(spatial.matrices)] += _commutators(spatial, errors)
         else:
             *found, diagonals, self.traces = _diagonals_and_traces(spatial, variances)
         self._removed = diagonals
@@ -84,39 +131,11 @@ class Multipliers:
         self.probes = max(result.probes for result in found)
         self.error = max(result.error for result in found)
 
-    def _forward(self, block: Array) -> list[Array]:
-        spatial, errors = self._spatial, self._errors
-        disturbances = errors.solve(block)
-        reduced = spatial.solve(disturbances)
-        lags = [errors.apply(threaded_product(matrix, reduced)) for matrix in spatial.matrices]
-        return lags + [threaded_product(matrix, disturbances) for matrix in errors.matrices]
-
-    def _commutators(self) -> Array:
-        """Return what B and its inverse add to each diagonal, whose sum they leave alone.
-
-        The leading term is W L - L W, for B = I - L. It is exact, and only the rest is probed.
-        """
-        spatial, n = self._spatial, self._spatial.matrices[0].shape[0]
-        spread, total = self._errors.spread, np.zeros((n, len(spatial.matrices)))
-        for block in sign_probes(n, int(np.clip(2**22 // n, 8, 64))):
-            solved, lagged = spatial.solve(block), spread @ block
-            for column, matrix, image in zip(total.T, spatial.matrices, self._forward(block)):
-                leading = matrix @ lagged - spread @ (matrix @ block)
-                column += row_inner(block, image - matrix @ solved - leading)
-        back = transpose(spread)
-        for column, matrix in zip(total.T, spatial.matrices):
-            links = hadamard(matrix, back)
-            column += row_sums(links) - row_sums(links.T)
-        return total - total.mean(axis=0)
-
     def images(self, block: Array) -> list[Array]:
-        spatial, errors = self._spatial, self._errors
-        filtered = errors.apply(block, transposed=True)
-        back = [spatial.solve(matrix.T @ filtered, True) for matrix in spatial.matrices]
-        back += [matrix.T @ block for matrix in errors.matrices]
+        ahead, back = (way(self._spatial, self._errors, block) for way in (forward, backward))
         return [
-            (image + errors.solve(values, True)) / 2 - scale_rows(block, diagonal)
-            for image, values, diagonal in zip(self._forward(block), back, self._removed.T)
+            (image + values) / 2 - scale_rows(block, diagonal)
+            for image, values, diagonal in zip(ahead, back, self._removed.T)
         ]
 
     def grams(self, left: Array, right: Array | None = None) -> Array:
@@ -124,7 +143,9 @@ class Multipliers:
         assert right is None
         parts, count = [], -(-left.size // _COLUMNS)
         for block in np.array_split(left, min(count, left.shape[1]), axis=1):
-            pairs = zip(self._forward(np.ascontiguousarray(block)), self._removed.T)
+            pairs = zip(
+                forward(self._spatial, self._errors, np.ascontiguousarray(block)), self._removed.T
+            )
             parts.append([left.T @ (image - scale_rows(block, d)) for image, d in pairs])
         return symmetrise(np.concatenate([np.array(part) for part in parts], axis=2))
 

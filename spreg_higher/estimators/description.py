@@ -27,12 +27,13 @@ class Description:
     imputes: bool = False  # whether it takes missing="impute"
     student: bool = False  # whether a cross-section without instruments has t-statistics
     efficient: bool = False  # whether a Hausman test may subtract its covariance from another
+    is_likelihood: bool = False  # whether its scores stand for instruments and moments
     reports_sigma2_1: bool = False  # in place of sigma2_mu, as spreg's panels do
 
     @property
     def has_quadratic_lags(self) -> bool:
         """Whether its moments include quadratic ones in the lag matrices."""
-        return self.lag_instruments in ("helpful", "optional")
+        return self.is_likelihood or self.lag_instruments in ("helpful", "optional")
 
 
 @dataclass(frozen=True)

@@ -100,22 +100,12 @@ def allow_for_valley(
     """Return the covariance, widened if need be, and the notices that go with it."""
     if not np.isfinite(covariance).all():
         return covariance, ()
-    count, lags = len(space.scales), len(space.processes[0])
+    count = len(space.scales)
     valley = Valley(moments, root, space, estimate)
     rivals, errors = valley.rivals(starts), np.sqrt(np.diag(covariance))[:count]
     rivals = [p for p in rivals if (np.abs(p - estimate)[:count] > _MARGIN * 1.96 * errors).any()]
     wider = widen(covariance, [p - estimate for p in rivals + valley.ends(covariance)], count)
 
-    own = wider[:count, :count] * np.outer(space.scales, space.scales)
-    sizes = np.sqrt(np.diag(own))
-    correlations, cause = (own / np.outer(sizes, sizes))[:lags, lags:], ""
-    if ((correlations < -0.9) & (sizes[:lags, None] > 0.15)).any():
-        cause = "their estimates are imprecise and almost perfectly correlated"
-    if rivals:
-        rho, lam = (
-            ", ".join(f"{v:.3g}" for v in part) for part in np.split(rivals[0][:count], [lags])
-        )
-        cause = f"a second minimum, at rho = {rho} and lambda = {lam}, fits about as well"
     notices = []
     if (factor := np.max(np.sqrt(np.diag(wider))[:count] / errors)) > 1:
         text = (
@@ -123,7 +113,21 @@ def allow_for_valley(
             f"up to {factor:.2f} times, to reach the values that fit about as well."
         )
         notices.append(note("widened", text))
-    if cause:
-        text = f"rho and lambda can hardly be told apart: {cause}. {_REMEDY}"
-        notices.append(warning("rho-or-lambda", text))
-    return wider, tuple(notices)
+    return wider, (*notices, *confusion(wider[:count, :count], space, rivals, "minimum"))
+
+
+def confusion(covariance: Array, space: Space, rivals: Sequence[Array], kind: str) -> list[Notice]:
+    """Warn if rho and lambda, which have this covariance, could trade places."""
+    count, lags = len(space.scales), len(space.processes[0])
+    own = covariance * np.outer(space.scales, space.scales)
+    sizes = np.sqrt(np.abs(np.diag(own)))
+    correlations, cause = (own / np.outer(sizes, sizes))[:lags, lags:], ""
+    if ((correlations < -0.9) & (sizes[:lags, None] > 0.15)).any():
+        cause = "their estimates are imprecise and almost perfectly correlated"
+    if rivals:
+        rho, lam = (
+            ", ".join(f"{v:.3g}" for v in part) for part in np.split(rivals[0][:count], [lags])
+        )
+        cause = f"a second {kind}, at rho = {rho} and lambda = {lam}, fits about as well"
+    text = f"rho and lambda can hardly be told apart: {cause}. {_REMEDY}"
+    return [warning("rho-or-lambda", text)] if cause else []

@@ -5,6 +5,7 @@ from .best_gmm import Best
 from .description import Estimator
 from .dynamic_gmm import Dynamic
 from .error_components import ErrorComponents, Hierarchical
+from .likelihood.estimator import Likelihood
 from .pooled import Pooled
 from .sarar import Sarar
 from .two_stage import TwoStage
@@ -18,4 +19,5 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "any panel": AnyPanel,
     "pooled": Pooled,
     "dynamic": Dynamic,
+    "likelihood": Likelihood,
 }

@@ -1,6 +1,7 @@
 """Where a spatial process is stable: the spectral radius of sum c_r W_r."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -39,9 +40,19 @@ class Stability:
     def __len__(self) -> int:
         return len(self.matrices)
 
+    def bound(self, coefficients: Array) -> float:
+        """Return the papers' upper bound on the spectral radius, from the row sums."""
+        return float(np.abs(coefficients) @ self._norms)
+
+    def up_to(self, edge: float) -> "Stability":
+        """Return the region within another radius, sharing what is known of the matrices."""
+        other = copy(self)
+        other.edge = other.limit = edge
+        return other
+
     def is_within(self, coefficients: Array, radius: float) -> bool:
         """Say whether the spectral radius is below ``radius``."""
-        if np.abs(coefficients) @ self._norms < radius:
+        if self.bound(coefficients) < radius:
             return True
         if self.shared is not None and abs(self.shared @ coefficients) >= radius:
             return False
@@ -57,7 +68,7 @@ class Stability:
         """
         if self.shared is not None:
             known = abs(self.shared @ coefficients)
-            if known > min(beyond, np.abs(coefficients) @ self._norms - 1e-9):
+            if known > min(beyond, self.bound(coefficients) - 1e-9):
                 return self.shared
         return self._single if len(self) == 1 else self._dominant(coefficients)
 

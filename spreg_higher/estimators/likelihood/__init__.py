@@ -1,0 +1,1 @@
+"""Maximum likelihood, and the adjusted score that allows for effects and unequal variances."""
