@@ -16,7 +16,7 @@ from ..gmm.regression import two_stage
 from ..operators.groups import Grouping
 from ..operators.matrices import Array, Matrix, inner, side_by_side, transpose
 from ..operators.resources import thread_map
-from .hypotheses import ChiSquareTest, quadratic_test
+from .hypotheses import ChiSquareTest
 from .result import Result
 
 _NULL = "no spatial dependence is left in the residuals"
@@ -256,22 +256,3 @@ def anselin_kelejian(result: Result) -> ChiSquareTest:
     traces = inner(w, w) + inner(w, transpose(w))
     stat = (back @ u / variance) ** 2 / (traces + 4 * (slopes @ slopes) / variance)
     return ChiSquareTest(float(stat), 1, _NULL)
-
-
-def common_factor(result: Result) -> ChiSquareTest | None:
-    """Test whether a Durbin model is an error model; None if it does not nest one."""
-    parameters, slx = result.parameters, result.weights("slx").matrices
-    own = {parameters[i].variable: i for i in parameters.places("x")}
-    rho = {id(w): place for w, place in zip(result.lags, parameters.places("lag"))}
-    b, lagged = result.estimates, parameters.places("slx")
-    if parameters.count("yend") or not 0 < len(lagged) == len(own) * len(rho):
-        return None
-    gaps, slopes = np.zeros(len(lagged)), np.zeros((len(lagged), len(b)))
-    for row, i in enumerate(lagged):
-        term = parameters[i]
-        r, j = rho.get(id(slx[term.matrix or 0])), own.get(term.variable)
-        if r is None or j is None or len(term.word) > 1:
-            return None
-        gaps[row] = b[i] + b[r] * b[j]
-        slopes[row, [i, r, j]] = 1, b[j], b[r]
-    return quadratic_test(gaps, slopes @ result.covariance @ slopes.T, "common factor")

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..inference import hypotheses, prediction, wald, weak_instruments
+from ..inference import common_factor, hypotheses, prediction, wald, weak_instruments
 from ..inference.hypotheses import ChiSquareTest
 from ..inputs.options import between, choice
 from ..operators.matrices import Array
@@ -138,13 +138,17 @@ class Estimates(ResultMixin):
             return weak_instruments.weak_intervals(self._result, between("alpha", alpha, 0, 1))
 
     def wald_test(self, hypothesis: Any, q: Any = None) -> ChiSquareTest:
-        """Test linear restrictions on the parameters.
+        """Test restrictions on the parameters.
+
+        Products and ratios are tested by the delta method. The result then depends on how an
+        equation is written, and the form without a ratio is the more reliable.
 
         Parameters
         ----------
         hypothesis : str, array or tuple
-            Equations in the parameters' names, separated by commas. ``rho_1`` or ``rho_road``
-            may stand for the lags of y, and a term such as ``C(district)`` for all its columns.
+            Equations in the parameters' names, separated by commas, with ``+ - * /`` and
+            parentheses. ``rho_1`` or ``rho_road`` may stand for the lags of y, and a term such
+            as ``C(district)`` for all its columns.
             Or the matrix R of ``R @ betas = q``, or ``(R, q)``.
         q : array, optional
             The right-hand side for a matrix; zeros by default.
@@ -152,15 +156,44 @@ class Estimates(ResultMixin):
         Returns
         -------
         ChiSquareTest
+            Its ``note`` says if a denominator is within two standard errors of zero.
 
         Examples
         --------
         >>> from spreg_higher import GM_Combo_HigherOrder, simulate
         >>> d = simulate.sarar(simulate.circle(900, [2, 4]), [0.3, 0], [0.3, 0], seed=0)
-        >>> GM_Combo_HigherOrder(d.y, d.x, w=d.w).wald_test("rho_2 = lambda_2 = 0").df
+        >>> model = GM_Combo_HigherOrder(d.y, d.x, w=d.w)
+        >>> model.wald_test("rho_2 = lambda_2 = 0").df
         2
+        >>> model.wald_test("x1 / (1 - rho_1 - rho_2) = 0").pvalue < 0.01
+        True
         """
         return wald.wald_test(self._result, hypothesis, q)
+
+    def common_factor_test(self) -> ChiSquareTest:
+        """Test whether a Durbin model reduces to an error model with the same matrices.
+
+        It does if the coefficient of each lag of x is minus that matrix's rho times the
+        coefficient of x. The model needs lags of y and ``slx_lags=1``, and no ``yend``.
+
+        Returns
+        -------
+        ChiSquareTest
+            The Wald test. Its ``note`` says where it is only a rough guide: when rho rests on
+            instruments alone, or the weights turn the constant or the fixed effects into
+            something that the model lacks. If the model has an error process already, the null
+            is an error model with both filters.
+
+        Examples
+        --------
+        >>> from spreg_higher import GM_Lag_Best, simulate
+        >>> d = simulate.sarar(simulate.circle(900, [2, 4]), lam=[0.4, 0.2], seed=0)
+        >>> test = GM_Lag_Best(d.y, d.x, d.w, slx_lags=1).common_factor_test()
+        >>> test.df, test.pvalue > 0.05
+        (4, True)
+        """
+        with self._working():
+            return common_factor.common_factor_test(self._result)
 
     def anderson_rubin(self, values: Any) -> ChiSquareTest:
         """Test the endogenous regressors' coefficients, however weak the instruments are.

@@ -11,6 +11,7 @@ from ..estimators.two_stage import TwoStage
 from ..gmm.basis import invert_triangle, triangle
 from ..gmm.regression import two_stage
 from ..inference import residual_tests
+from ..inference.common_factor import common_factor
 from ..inference.hypotheses import ChiSquareTest
 from ..inference.lm_tests import lm_tests
 from ..inputs.arguments import Arguments
@@ -272,7 +273,7 @@ class GM_Lag_HigherOrder(_LeastSquares):
         if result.dependence.is_robust and residual_tests.is_spregs_test(result):
             # spreg's test ignores the robust covariance, and moran_test does not.
             tests["Moran test of residuals"] = residual_tests.residual_test(result)
-        if (test := residual_tests.common_factor(result)) is not None:
+        if (test := common_factor(result)) is not None:
             tests["Common Factor Hypothesis Test"] = test
         return tests
 
@@ -284,7 +285,7 @@ class GM_Lag_HigherOrder(_LeastSquares):
     @property
     def cfh_test(self) -> tuple[float, float] | None:
         """Statistic and p-value of the common factor test, for a full Durbin model."""
-        test = residual_tests.common_factor(self._result)
+        test = common_factor(self._result)
         return None if test is None else (test.stat, test.pvalue)
 
     @property

@@ -50,9 +50,9 @@ def test_wald_test(text, rows, q):
     [
         ("lambda_4 = 0", "Cannot read.*lambda_4"),
         ("lambda_1 > 0", "Cannot read"),
-        ("lambda_1 * lambda_2 = 0", "not a list of linear"),
-        ("lambda_1 lambda_2", "not a list of linear"),
-        ("lambda_1 =", "not a list of linear"),
+        ("lambda_1 * = 0", "not a list of equations"),
+        ("lambda_1 lambda_2", "not a list of equations"),
+        ("lambda_1 =", "not a list of equations"),
         ("lambda_1 = 0, lambda_1 = 1", "contradict"),
         ("1 = 1", "empty"),
         (np.ones(4), "R needs 9"),
