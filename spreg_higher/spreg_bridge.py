@@ -38,6 +38,22 @@ def jarque_bera(residuals: Array) -> float:
     return float(diagnostics.jarque_bera(SimpleNamespace(n=len(residuals), u=residuals))["jb"])
 
 
+def moran_z(residuals: Array, basis: Array, matrix: Any, total: float, traces: float) -> float:
+    """Standardise Moran's I by its exact moments, after OLS on an orthonormal ``basis``.
+
+    ``total`` is the sum of the weights, and ``traces`` is tr(WW + W'W).
+    """
+    from scipy import sparse
+    from spreg import MoranRes
+
+    n, k = basis.shape
+    fit = SimpleNamespace(
+        u=residuals[:, None], utu=residuals @ residuals, x=basis, xtxi=np.eye(k), k=k
+    )
+    matrix = sparse.csr_matrix(matrix) if sparse.issparse(matrix) else matrix
+    return float(MoranRes(fit, SimpleNamespace(sparse=matrix, n=n, s0=total, s1=traces), z=True).zI)
+
+
 def is_spreg(model: Any) -> bool:
     return any(base.__module__.split(".")[0] == "spreg" for base in type(model).__mro__)
 

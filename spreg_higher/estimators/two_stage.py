@@ -29,10 +29,17 @@ _MOST_IMPUTATIONS = 200
 
 @dataclass(frozen=True)
 class TwoStage(Estimator):
-    """``sig2n_k`` counts the regressors in the degrees of freedom; effects always count."""
+    """``sig2n_k`` counts the regressors in the degrees of freedom; effects always count.
+
+    The last four are spreg's keywords for the diagnostics in a cross-section's summary.
+    """
 
     sig2n_k: bool = True
     random_effects: bool = False
+    nonspat_diag: bool = True
+    moran: bool = False
+    white_test: bool = False
+    vif: bool = False
 
     @property
     def description(self) -> Description:
@@ -52,7 +59,7 @@ class TwoStage(Estimator):
     def logll(self, problem: Problem, solution: Solution) -> float | None:
         if self.random_effects or problem.exogenous < problem.z.shape[1]:
             return None
-        return normal_logll(solution.residuals @ solution.residuals, problem.free_rows)
+        return normal_logll(float(solution.residuals @ solution.residuals), problem.free_rows)
 
     def fit(self, problem: Problem) -> Solution:
         if problem.unseen is not None:

@@ -65,7 +65,7 @@ def _delta_method(result: Result, restrictions: Sequence[Expression], null: str)
 
 def _check_denominators(result: Result, restrictions: Sequence[Expression]) -> str:
     """Refuse a denominator of zero, and return a note on those that may be zero."""
-    doubtful = {}
+    doubtful = []
     for division in (found for own in restrictions for found in divisions(own)):
         tangent = linearise(division.right, result.estimates)
         if tangent[-1] == 0:
@@ -73,12 +73,12 @@ def _check_denominators(result: Result, restrictions: Sequence[Expression]) -> s
         used = np.flatnonzero(tangent[:-1])
         variance = tangent[used] @ result.covariance[np.ix_(used, used)] @ tangent[used]
         if tangent[-1] ** 2 < 4 * variance:
-            doubtful[division.text] = None
+            doubtful.append(division.text)
     if not doubtful:
         return ""
     return (
-        f"A denominator is within two standard errors of zero, where the delta method fails: "
-        f"{listing(doubtful)}. Multiply it out, as in a = 2 * b for a / b = 2."
+        "A denominator is within two standard errors of zero, where the delta method fails: "
+        f"{listing(dict.fromkeys(doubtful))}. Multiply it out, as in a = 2 * b for a / b = 2."
     )
 
 

@@ -10,21 +10,26 @@ from ..errors import InputError
 from ..estimators.two_stage import TwoStage
 from ..gmm.basis import invert_triangle, triangle
 from ..gmm.regression import two_stage
-from ..inference import residual_tests
+from ..inference import f_tests, residual_tests
 from ..inference.common_factor import common_factor
+from ..inference.durbin_tests import durbin_tests
 from ..inference.hypotheses import ChiSquareTest
 from ..inference.lm_tests import lm_tests
+from ..inference.morans_i import morans_i
 from ..inputs.arguments import Arguments
 from ..inputs.design import Design
 from ..inputs.new_data import read_more_weights
 from ..inputs.options import Shared, flag, read_kernel, read_robust
 from ..inputs.specification import Specification
+from ..inputs.weights import Weights, holds_matrices
 from ..operators.matrices import Array
-from ..report import text
-from ..spreg_bridge import cross_product, jarque_bera
+from ..report import least_squares_text as layout
+from ..report import summary
+from ..spreg_bridge import cross_product
 from .base import Model
 from .fitting import fit_model, require_matrices
 from .likelihood_attributes import LikelihoodAttributes
+from .ols_diagnostics import OlsDiagnostics, by_matrix
 from .signatures import with_shared_options
 
 
@@ -49,13 +54,41 @@ class _LeastSquares(Model):
         """``utu`` over the degrees of freedom."""
         return self.utu / self.df_resid
 
+    @cached_property
+    def _endogeneity(self) -> f_tests.FTest | str:
+        try:
+            with self._working():
+                return f_tests.durbin_wu_hausman(self._result)
+        except InputError as error:
+            return str(error)
+
+    @property
+    def dwh(self) -> tuple[float, float]:
+        """F and p-value of the Durbin-Wu-Hausman test that ``yend`` is exogenous.
+
+        It is robust if the fit is. For a lag of y it rejects too often. Where it cannot be found
+        both are NaN, and the summary says why.
+        """
+        if not self.kstar:
+            raise AttributeError("The model has no endogenous regressors to test.")
+        test = self._endogeneity
+        return (np.nan, np.nan) if isinstance(test, str) else (test.stat, test.pvalue)
+
+    def _sections(self) -> str:
+        method = self._result.estimator
+        assert isinstance(method, TwoStage)
+        if not (self.kstar and method.nonspat_diag):
+            return ""
+        return layout.endogeneity(self._endogeneity, bool(self._result.lags))
+
 
 @with_shared_options
-class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes):
+class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes, OlsDiagnostics):
     """The baseline and the SLX model, by least squares; with ``yend``, by 2SLS.
 
     With one matrix it is spreg's ``OLS``. Without ``yend`` its p-values and intervals are from
-    Student's t.
+    Student's t. Its diagnostics, such as ``breusch_pagan`` and ``lm_lag``, can be read whether or
+    not the summary shows them. With several matrices the LM tests are joint.
 
     Parameters
     ----------
@@ -67,6 +100,17 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes):
         As for :class:`GM_Combo_HigherOrder`.
     robust, cluster, gwk, sig2n_k
         As for :class:`GM_Lag_HigherOrder`.
+    nonspat_diag : bool
+        Put the F test, the likelihood, the condition number and the tests of normality and of
+        equal variances in the summary; with ``yend``, the Durbin-Wu-Hausman test.
+    moran : bool
+        Add Moran's I of the residuals, for each matrix.
+    white_test : bool
+        Add White's test of equal variances.
+    vif : bool
+        Add the variance inflation factors.
+    regimes : None
+        Only spreg's default is taken.
     **options
 
     Examples
@@ -75,6 +119,8 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes):
     >>> d = simulate.sarar(simulate.circle(500, [2, 4]), lam=[0.4, 0.2], seed=0)
     >>> OLS_HigherOrder(d.y, d.x, d.w, slx_lags=1, slx_vars=["x1"]).name_x
     ['CONSTANT', 'x1', 'x2', 'W1_x1', 'W2_x1']
+    >>> OLS_HigherOrder(d.y, d.x, d.w, white_test=True).white["df"]
+    5
     """
 
     _estimators = (TwoStage,)
@@ -95,6 +141,11 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes):
         cluster: Any = None,
         gwk: Any = None,
         sig2n_k: bool = True,
+        nonspat_diag: bool = True,
+        moran: bool = False,
+        white_test: bool = False,
+        vif: bool = False,
+        regimes: Any = None,
         **options: Unpack[Shared],
     ) -> None:
         kind = read_robust(robust, cluster)
@@ -105,10 +156,19 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes):
         def title(design: Design) -> str:
             return "TWO STAGE LEAST SQUARES" if design.name_yend else "ORDINARY LEAST SQUARES"
 
-        method = TwoStage(flag("sig2n_k", sig2n_k))
-        self._result = fit_model(type(self), title, method, given, spec, options)
+        method = TwoStage(
+            flag("sig2n_k", sig2n_k),
+            nonspat_diag=flag("nonspat_diag", nonspat_diag),
+            moran=flag("moran", moran),
+            white_test=flag("white_test", white_test),
+            vif=flag("vif", vif),
+        )
+        if method.moran and not (holds_matrices(w) or holds_matrices(w_slx)):
+            raise InputError("moran=True needs weights. Pass them as w.")
+        keywords = {**options, "regimes": regimes}
+        self._result = fit_model(type(self), title, method, given, spec, keywords)
 
-    def lm_tests(self, w: Any = None) -> pd.DataFrame:
+    def lm_tests(self, w: Any = None, *, durbin: bool = False) -> pd.DataFrame:
         """Test for a lag of y and for correlated errors, with each matrix and with all together.
 
         The tests allow for absorbed effects, and for unequal variances if the fit is robust.
@@ -117,6 +177,10 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes):
         ----------
         w : weights, optional
             The matrices to test; the model's own by default.
+        durbin : bool
+            Add the tests for the lags of x that the model lacks: "slx", "robust slx" (to a lag
+            of y), "lag robust to slx", "lag and slx" and "error and slx". A matrix with no such
+            lags has NaN there.
 
         Returns
         -------
@@ -132,14 +196,47 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes):
         >>> bool(tests.loc[("jointly", "robust error"), "pvalue"] < 0.01)
         True
         """
-        result = self._result
+        result, durbin = self._result, flag("durbin", durbin)
+        weights = self._tested(w, "The LM tests are")
+        with self._working():
+            tests = lm_tests(result, weights.matrices, weights.prefixes())
+            if not durbin:
+                return tests
+            return by_matrix(tests, durbin_tests(result, weights.matrices, weights.prefixes()))
+
+    def morans_i(self, w: Any = None) -> pd.DataFrame:
+        """Return Moran's I of the residuals for each matrix.
+
+        Parameters
+        ----------
+        w : weights, optional
+            The matrices to test; the model's own by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``I``, ``z`` and ``pvalue``. With absorbed effects or robust errors, z is the signed
+            root of the LM test for errors, which allows for them.
+
+        Examples
+        --------
+        >>> from spreg_higher import simulate
+        >>> d = simulate.sarar(simulate.circle(500, [2, 4]), lam=[0.4, 0.2], seed=0)
+        >>> bool(OLS_HigherOrder(d.y, d.x, d.w).morans_i().loc["W1", "z"] > 2)
+        True
+        """
+        weights = self._tested(w, "Moran's I is")
+        with self._working():
+            return morans_i(self._result, weights.matrices, weights.prefixes())
+
+    def _tested(self, w: Any, subject: str) -> Weights:
         if self.kstar:
-            raise InputError("The LM tests are for OLS. After 2SLS, use moran_test.")
+            raise InputError(f"{subject} for OLS. After 2SLS, use moran_test.")
+        result = self._result
         weights = result.own_weights if w is None else read_more_weights(result.sample, w)
         if not weights:
             raise InputError("The model has no matrices to test. Pass them as w.")
-        with self._working():
-            return lm_tests(result, weights.matrices, weights.prefixes())
+        return weights
 
     @property
     def r2(self) -> float:
@@ -160,28 +257,28 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes):
         return self.r2, self.ar2
 
     def _facts(self) -> dict[str, object]:
-        return {} if self.kstar else {"Sigma-square": self.sig2}
+        if self.kstar:
+            return {}
+        if not self._shown.nonspat_diag:
+            return {"Sigma-square": self.sig2}
+        rows, is_robust = self._result.plain.free_rows, self._result.dependence.is_robust
+        return layout.fit_facts(
+            self.utu, self.sig2, self._slopes, self._criteria(), rows, is_robust
+        )
 
-    def _tests(self) -> dict[str, ChiSquareTest]:
-        tests = super()._tests()
-        if not self.kstar:
-            normality = ChiSquareTest(
-                jarque_bera(self._result.solution.residuals), 2, "the errors are normal"
-            )
-            tests["Normality (Jarque-Bera)"] = normality
-        return tests
+    @cached_property
+    def _diagnostics(self) -> dict[str, ChiSquareTest]:
+        """After OLS the Moran test is the LM test for errors, which has spreg's line."""
+        return super()._diagnostics if self.kstar else {}
 
     def _sections(self) -> str:
-        if self.kstar or not (self._result.options.spat_diag and self._result.own_weights):
-            return ""
-        try:
-            tests = self.lm_tests().iterrows()
-        except InputError:  # the line of the Moran test has said why
-            return ""
-        found = {
-            f"{m}: {kind}": ChiSquareTest(t["stat"], int(t["df"]), "") for (m, kind), t in tests
-        }
-        return text.tests("LAGRANGE MULTIPLIER TESTS", found)
+        return super()._sections() + self.other_mid + self._spatial_section()
+
+    def _repr_html_(self) -> str:
+        tests = self._tests()
+        if self._shown.nonspat_diag and not isinstance(self._normality, str):
+            tests["Normality (Jarque-Bera)"] = self._normality
+        return summary.notebook(self._result, type(self).__name__, self.name_y, tests)
 
 
 @with_shared_options
@@ -203,6 +300,8 @@ class GM_Lag_HigherOrder(_LeastSquares):
         For "hac": a kernel with ones on its diagonal, as from ``weights.kernel``.
     sig2n_k : bool
         Divide the sum of squares by n - k instead of n.
+    nonspat_diag : bool
+        Put the Durbin-Wu-Hausman test in the summary.
     **options
 
     Examples
@@ -235,6 +334,7 @@ class GM_Lag_HigherOrder(_LeastSquares):
         gwk: Any = None,
         sig2n_k: bool = False,
         lag_constant: bool = False,
+        nonspat_diag: bool = True,
         spat_diag: bool = True,
         spat_impacts: Any = "simple",
         **options: Any,
@@ -257,7 +357,7 @@ class GM_Lag_HigherOrder(_LeastSquares):
         self._result = fit_model(
             type(self),
             "SPATIAL TWO STAGE LEAST SQUARES",
-            TwoStage(flag("sig2n_k", sig2n_k)),
+            TwoStage(flag("sig2n_k", sig2n_k), nonspat_diag=flag("nonspat_diag", nonspat_diag)),
             Arguments(y, x, weights, yend, q, absorb, cluster),
             spec,
             options | keywords,
