@@ -62,7 +62,7 @@ class _LeastSquares(Model):
         except InputError as error:
             return str(error)
 
-    @property
+    @cached_property
     def dwh(self) -> tuple[float, float]:
         """F and p-value of the Durbin-Wu-Hausman test that ``yend`` is exogenous.
 

@@ -91,51 +91,51 @@ class OlsDiagnostics(ResultMixin):
 
     # The regression
 
-    @property
+    @cached_property
     def xtxi(self) -> Array:
         """The inverse of X'X, with X net of any fixed effects."""
         return _present(self._or_why_not(collinearity.inverse_gram))
 
-    @property
+    @cached_property
     def sig2ML(self) -> float:
         """The variance at which ``logll`` is found: ``utu`` over the rows less the effects."""
         e = self._result.solution.residuals
         return _present(self._or_why_not(lambda result: float(e @ e / result.plain.free_rows)))
 
-    @property
+    @cached_property
     def f_stat(self) -> tuple[float, float]:
         """Statistic and p-value of the F test of all the slopes; robust if the fit is."""
         test = _present(self._slopes)
         return test.stat, test.pvalue
 
-    @property
+    @cached_property
     def mulColli(self) -> float:
         """The condition number of the regressors, net of any fixed effects."""
         return _present(self._or_why_not(collinearity.condition_number))
 
-    @property
+    @cached_property
     def vif(self) -> list[tuple[float, float] | None]:
         """Each regressor's variance inflation factor and tolerance; None for the constant."""
         factors = _present(self._or_why_not(collinearity.inflation_factors)).to_dict()
         names = self._result.parameters.names
         return [(factors[name], 1 / factors[name]) if name in factors else None for name in names]
 
-    @property
+    @cached_property
     def jarque_bera(self) -> dict[str, float]:
         """``df``, ``jb`` and ``pvalue`` of the test that the errors are normal."""
         return _entries(_present(self._normality), "jb")
 
-    @property
+    @cached_property
     def breusch_pagan(self) -> dict[str, float]:
         """``df``, ``bp`` and ``pvalue`` of the test of equal variances, for normal errors."""
         return _entries(_present(self._variance_tests)[0], "bp")
 
-    @property
+    @cached_property
     def koenker_bassett(self) -> dict[str, float]:
         """``df``, ``kb`` and ``pvalue`` of the same test, for errors of any distribution."""
         return _entries(_present(self._variance_tests)[1], "kb")
 
-    @property
+    @cached_property
     def white(self) -> dict[str, float] | str:
         """``df``, ``wh`` and ``pvalue`` of White's test; a sentence if ``mulColli`` is over 30."""
         return _COLLINEAR if self._white == _COLLINEAR else _entries(_present(self._white), "wh")
@@ -146,57 +146,57 @@ class OlsDiagnostics(ResultMixin):
         row = _present(tests).xs(kind, level="test").iloc[-1]
         return float(row["stat"]), float(row["pvalue"])
 
-    @property
+    @cached_property
     def lm_lag(self) -> tuple[float, float]:
         """Statistic and p-value of the LM test for lags of y."""
         return self._pair(self._lagrange, "lag")
 
-    @property
+    @cached_property
     def rlm_lag(self) -> tuple[float, float]:
         """The same, robust to correlated errors."""
         return self._pair(self._lagrange, "robust lag")
 
-    @property
+    @cached_property
     def lm_error(self) -> tuple[float, float]:
         """Statistic and p-value of the LM test for correlated errors."""
         return self._pair(self._lagrange, "error")
 
-    @property
+    @cached_property
     def rlm_error(self) -> tuple[float, float]:
         """The same, robust to lags of y."""
         return self._pair(self._lagrange, "robust error")
 
-    @property
+    @cached_property
     def lm_sarma(self) -> tuple[float, float]:
         """Statistic and p-value of the LM test for lags of y and correlated errors."""
         return self._pair(self._lagrange, "both")
 
-    @property
+    @cached_property
     def lm_wx(self) -> tuple[float, float]:
         """Statistic and p-value of the LM test for the lags of x that the model lacks."""
         return self._pair(self._durbin, "slx")
 
-    @property
+    @cached_property
     def rlm_wx(self) -> tuple[float, float]:
         """The same, robust to lags of y."""
         return self._pair(self._durbin, "robust slx")
 
-    @property
+    @cached_property
     def rlm_durlag(self) -> tuple[float, float]:
         """Statistic and p-value of the LM test for lags of y, robust to lags of x."""
         return self._pair(self._durbin, "lag robust to slx")
 
-    @property
+    @cached_property
     def lm_spdurbin(self) -> tuple[float, float]:
         """Statistic and p-value of the LM test for lags of y and of x."""
         return self._pair(self._durbin, "lag and slx")
 
-    @property
+    @cached_property
     def lm_slxerr(self) -> tuple[float, float]:
         """Statistic and p-value of the LM test for correlated errors and lags of x."""
         return self._pair(self._durbin, "error and slx")
 
-    @property
+    @cached_property
     def moran_res(self) -> tuple[Any, ...]:
         """Moran's I of the residuals, its z and its p-value, in a model with one matrix."""
         if len(self._result.own_weights) > 1 and not self._result.is_instrumented:
@@ -205,7 +205,7 @@ class OlsDiagnostics(ResultMixin):
 
     # The summary
 
-    @property
+    @cached_property
     def other_mid(self) -> str:
         """The summary's diagnostics that are not spatial."""
         shown, result, parts = self._shown, self._result, []

@@ -3,6 +3,7 @@
 Wherever a test is expected, a string says why the model has none.
 """
 
+import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -80,8 +81,10 @@ def regression(
 
 
 def white(test: ChiSquareTest | str) -> str:
-    body = text.paragraph("White", test) if isinstance(test, str) else _HEAD + _row("White", test)
-    return f"\nSPECIFICATION ROBUST TEST\n{body}"
+    title = "\nSPECIFICATION ROBUST TEST\n"
+    if isinstance(test, str):
+        return f"{title}{textwrap.fill(test, text.WIDTH)}\n"
+    return title + _HEAD + _row("White", test)
 
 
 def inflation(factors: pd.Series | str) -> str:

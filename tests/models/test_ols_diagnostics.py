@@ -88,6 +88,12 @@ def test_spregs_keywords_are_taken_checked_and_stored():
     assert "Moran's I (error)" in OLS_HigherOrder(Y, X, NEAR, moran=True).summary
 
 
+def test_a_program_may_still_assign_these_names():
+    model = OLS_HigherOrder(Y, X)
+    model.vif = spreg.diagnostics.vif(model)
+    assert len(model.vif) == 4
+
+
 def test_whites_test_gives_way_as_in_spreg_or_says_why():
     x = X.assign(x1=X.x1 + 100)
     assert OLS_HigherOrder(Y, x).white == spreg.OLS(Y, x, white_test=True).white
