@@ -117,8 +117,11 @@ def _weakness(result: Result) -> list[Notice]:
         remedies.append("use fewer matrices")
     if two_stage_twin(result) is not None:
         if is_lag_weak and result.sample.panel is None:
-            best = "GM_Combo_Best" if result.weights("error") else "GM_Lag_Best"
-            remedies.append(f"fit {best}, which needs no instruments for rho")
+            kind = "Combo" if result.weights("error") else "Lag"
+            twins = f"ML_{kind}_HigherOrder or GM_{kind}_Best, which need"
+            if result.parameters.count("yend"):
+                twins = f"GM_{kind}_Best, which needs"
+            remedies.append(f"fit {twins} no instruments for rho")
         remedies.append('report conf_int(method="ar"), which holds however weak they are')
     names, figures = result.parameters.names_of(*ENDOGENOUS), []
     for j in np.flatnonzero(is_weak):

@@ -14,7 +14,7 @@ from ..gmm.instruments import Span, basis_of
 from ..gmm.projected import Noise, ProjectedForms
 from ..gmm.regression import two_stage
 from ..operators.groups import Grouping
-from ..operators.matrices import Array, Matrix, inner, side_by_side, transpose
+from ..operators.matrices import Array, Matrix, column_norms, inner, lag, side_by_side, transpose
 from ..operators.resources import thread_map
 from .hypotheses import ChiSquareTest
 from .result import Result
@@ -150,6 +150,15 @@ def centred_by_cluster(
     return ProjectedForms(forms, project, Noise(len(shocks), shocks, clusters))
 
 
+def _mean_instruments(result: Result) -> Span:
+    """Return x and the lags of the mean that it gives y, on which a likelihood's scores rest."""
+    problem = result.plain
+    x = problem.z[:, : problem.exogenous]
+    mean = result.lag_filter().solve(x @ result.solution.delta[: problem.exogenous])
+    columns = np.column_stack((x, *(lag(matrix, mean) for matrix in problem.lag)))
+    return basis_of(problem.within(columns), column_norms(columns), 1e-8)[0]
+
+
 def residual_test(result: Result, matrices: Sequence[Matrix] | None = None) -> ChiSquareTest:
     """Test a fitted model's innovations, by default with its own matrices."""
     if refusal := _why_no_test(result):
@@ -171,6 +180,8 @@ def residual_test(result: Result, matrices: Sequence[Matrix] | None = None) -> C
         scale = projection = unseen_projection(problem, result.lag_filter())
         project = projection.orthogonal
     residuals, basis, regressors = scale(fit.residuals), problem.instruments, None
+    if basis is None and problem.lag:
+        basis = _mean_instruments(result)
     if basis is not None:
         regressors = scale(problem.z)
         if (

@@ -51,7 +51,10 @@ def build_design(assembly: Assembly) -> tuple[Design, Problem]:
     if name_yend and assembly.description.lag_instruments != "unused":
         excluded, problem = _instruments(assembly, problem, terms, varying, name_yend, notices)
     elif sample.names["yend"]:
-        raise InputError(f"This estimator takes no yend; got {listing(sample.names['yend'])}.")
+        raise InputError(
+            f"This estimator takes no yend; got {listing(sample.names['yend'])}. The GM classes "
+            "take endogenous regressors with their instruments."
+        )
     if problem.effects:
         require_left(problem.demeaned[0], problem.y, "the groups of the fixed effects")
     name_q = _names(excluded, sample, assembly.prefixes())
@@ -245,7 +248,7 @@ def _count_instruments(
     if used < len(endogenous):
         raise InputError(
             f"Too few instruments: {used} independent ones for {listing(endogenous)}. Add "
-            "columns to q or x. GM_Lag_Best needs no instruments for rho."
+            "columns to q or x. ML_Lag_HigherOrder and GM_Lag_Best need no instruments for rho."
         )
     is_crowded = 2 * used > rows - included
     remedy = "Lower w_lags, or use fewer matrices."

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any, Unpack
 
 from ..estimators.likelihood.estimator import Likelihood
-from ..inference import residual_tests
+from ..inference.common_factor import common_factor
 from ..inference.hypotheses import ChiSquareTest
 from ..inputs.arguments import Arguments
 from ..inputs.options import Shared, between, choice, read_robust
@@ -57,7 +57,7 @@ class LikelihoodModel(Model, LikelihoodAttributes):
 
     def _common_factor(self) -> ChiSquareTest | None:
         is_durbin = not self._result.parameters.count("error", "past")
-        return residual_tests.common_factor(self._result) if is_durbin else None
+        return common_factor(self._result) if is_durbin else None
 
     def _facts(self) -> dict[str, object]:
         return {

@@ -151,7 +151,8 @@ class LogDeterminant:
         if not _FACTORISE_ANY < self._n <= _FACTORISE_MAPS:
             return self._n <= _FACTORISE_ANY
         links = combine([abs(matrix) for matrix in self.matrices], np.ones(len(self.matrices)))
-        reach, counts = links[spaced_rows(self._n, 32)], []
+        reach = links[spaced_rows(self._n, 32)]
+        counts: list[int] = []
         while len(counts) < 5 and reach.nnz < 32 * 2000:
             reach = reach + narrow_product(reach, links)
             counts.append(reach.nnz)

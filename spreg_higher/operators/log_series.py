@@ -67,7 +67,7 @@ class LogSeries:
         self._spatial, self._radius, self._n = spatial, min(radius, 0.999), spatial.spread.shape[0]
         signs = np.random.default_rng([1999, self._n]).integers(0, 2, (self._n, _FIRST), np.int8)
         self._first, sampled = self._walk((signs - 0.5) * (2 / _FIRST**0.5), samples=True)
-        self._triangle, self._rows = np.linalg.qr(sampled, "r"), len(sampled) / _FIRST
+        self._triangle, self._rows = np.asarray(np.linalg.qr(sampled, "r")), len(sampled) / _FIRST
         self._plan = min(self._plans(), key=lambda plan: (plan.miss, plan.work))
 
     @property
@@ -100,7 +100,8 @@ class LogSeries:
         spatial, n = self._spatial, self._n
         left = np.array([(matrix.T @ block).ravel() for matrix in spatial.matrices])
         rows = spaced_rows(n, _SAMPLE if samples else 1)
-        powers, inverse, logarithm = [block[rows].ravel()], block[rows].ravel(), 0.0
+        inverse = block[rows].ravel()
+        powers, logarithm = [inverse], 0 * inverse
         traces, sizes = [], np.abs(spatial.coefficients)
         for k in count(1):
             traces.append(left @ block.ravel())

@@ -6,7 +6,7 @@ tr(Q G Q V). Each is matched by a weighted sum of the squared residuals.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -121,7 +121,7 @@ def centred_diagonals(responses: Responses) -> tuple[Array, float]:
         blocks = (
             [row_inner(b, g) for g in responses.forward(b)] for b in sign_probes(units, units)
         )
-        diagonals, error = sum(map(np.array, blocks)).T, 0.0
+        diagonals, error = reduce(np.add, map(np.array, blocks)).T, 0.0
     else:
         diagonals, error = multiplier_diagonals(spatial, errors)
     return np.repeat(diagonals - diagonals.mean(axis=0), n // units, axis=0), error

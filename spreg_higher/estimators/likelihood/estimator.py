@@ -92,7 +92,8 @@ class Likelihood(Estimator):
 
     def _maxima(self, surface: Surface) -> list[Summit]:
         """Return the local maxima of the plain likelihood, the highest first."""
-        rough, found = partial(surface.plain, is_rough=True), []
+        rough = partial(surface.plain, is_rough=True)
+        found: list[Summit] = []
 
         def add(start: Array) -> None:
             summit = climb(rough, start, 0.05)

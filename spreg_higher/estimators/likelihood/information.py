@@ -78,9 +78,11 @@ class Scores:
         jacobian[own, own] += slopes.sum(axis=0)
         if self._dependence.is_robust:
             sums, problem = noise.back(self._columns), self._responses.problem
-            meat = self._dependence.correction(len(self._shocks), len(jacobian), problem.effects)
-            meat /= self._dependence.correction(len(self._shocks), 0, problem.effects)
-            meat = meat * sums.T @ sums
+            n, correction = len(self._shocks), self._dependence.correction
+            factor = correction(n, len(jacobian), problem.effects) / correction(
+                n, 0, problem.effects
+            )
+            meat = factor * sums.T @ sums
             meat[own, own] += symmetrise(pairs.sum(axis=0))
         else:
             meat = self._variance * self._linear
