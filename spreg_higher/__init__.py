@@ -13,6 +13,7 @@ from .models.maximum_likelihood import (
     ML_Error_HigherOrder,
     ML_Lag_HigherOrder,
 )
+from .models.panel_tests import cd_test
 from .models.panels import GM_Hierarchical_ARMA, GM_Panel_HigherOrder, GM_Panel_Pooled
 from .models.selection import hausman, moran_test, nonnested_test, select_order
 from .report.tables import etable
@@ -39,6 +40,7 @@ __all__ = [
     "OLS_HigherOrder",
     "SpregHigherError",
     "SpregHigherWarning",
+    "cd_test",
     "etable",
     "hausman",
     "moran_test",

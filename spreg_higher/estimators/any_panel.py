@@ -33,14 +33,18 @@ from .first_stage import strength
 from .gls import Regression, feasible_gls, first_regression, net_endogenous, within_regression
 from .innovations import Innovations, equal_weights, settle
 from .records import Problem, Solution, rank_notices
-from .variances import variances_of
+from .variances import pooled_variance, variances_of
 
 
 @dataclass(frozen=True)
 class AnyPanel(Estimator):
-    """With ``weighting`` other than "full", the moments are weighed equally."""
+    """With ``weighting`` other than "full", the moments are weighed equally.
+
+    A ``pooled`` panel has no unit effects.
+    """
 
     weighting: str = "full"
+    pooled: bool = False
 
     @property
     def description(self) -> Description:
@@ -49,7 +53,7 @@ class AnyPanel(Estimator):
         )
 
     def suited_to(self, problem: Problem) -> Estimator:
-        if problem.is_balanced and not problem.dependence.is_robust:
+        if problem.is_balanced and not (problem.dependence.is_robust or self.pooled):
             return ErrorComponents(self.weighting)
         return self
 
@@ -63,7 +67,8 @@ class AnyPanel(Estimator):
         step("moment matrices")
         forms = Forms([form.hollow() for form in error_forms(problem.error)])
         space, count = Space([Stability(problem.error)]), len(forms)
-        is_robust, is_random = problem.dependence.is_robust, not problem.fixed_effects
+        is_robust = problem.dependence.is_robust
+        is_random = not (problem.fixed_effects or self.pooled)
 
         def variances_at(now: Innovations, lam: Array) -> dict[str, float]:
             innovations = with_lags(now.residuals, problem.error) @ np.r_[1, -lam]
@@ -94,7 +99,7 @@ class AnyPanel(Estimator):
 
         lam, now, unsettled = settle(start, move, root, space)
         values, jacobian = now.moments(lam)
-        if is_random or now is not start:
+        if not problem.fixed_effects or now is not start:
             scale = variances.get("sigma2_v", 1.0)
             variances = variances_at(now, lam)
             final, now = regress(lam, variances)
@@ -107,7 +112,8 @@ class AnyPanel(Estimator):
         if isinstance(problem.dependence, Clustered):
             covariance = parts.by_cluster(problem.dependence, forms)
         psi = covariance[-count:, -count:]
-        variances, covariance = _with_variances(problem, now, sandwich(covariance, jacobian, root))
+        covariance = sandwich(covariance, jacobian, root)
+        variances, covariance = _with_variances(problem, now, covariance, self.pooled)
         return Solution(
             delta=final.solution.coefficients,
             lam=lam,
@@ -167,12 +173,14 @@ class _Covariance:
 
 
 def _with_variances(
-    problem: Problem, now: Innovations, covariance: Array
+    problem: Problem, now: Innovations, covariance: Array, is_pooled: bool = False
 ) -> tuple[dict[str, float], Array]:
     """Estimate the variances, and extend the covariance of delta and lambda to them."""
     spatial = now.whiten.autoregressive
     innovations = now.shocks if problem.fixed_effects else spatial.apply(now.residuals)
-    variances, scores, slopes = variances_of(problem, innovations)
+    variances, scores, slopes = (pooled_variance if is_pooled else variances_of)(
+        problem, innovations
+    )
     drift = np.zeros((len(variances), len(covariance)))
     columns = np.column_stack(
         (

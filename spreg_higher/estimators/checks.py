@@ -6,6 +6,7 @@ from scipy.special import chdtrc
 from ..gmm.covariance import optimal_root
 from ..gmm.instruments import Span, basis_of
 from ..notices import Notice, warning
+from ..operators.group_slopes import SlopedGrouping
 from ..operators.matrices import Array, column_norms, row_inner, scale_rows
 from .gls import Regression
 from .records import Problem
@@ -39,7 +40,9 @@ def check_classical(
         return ()
     basis, columns, ratios = basis_of(columns)[0].array(), columns[:, is_shared], ratios[is_shared]
 
-    # Fitting the regressors, and any unit's mean, correlates the residuals by itself.
+    # Fitting the regressors, and any unit's mean and slopes, correlates the residuals by itself.
+    if isinstance(swept := problem.effects.sweeping(problem.effects.units), SlopedGrouping):
+        basis = np.hstack((basis, swept.slopes.basis))
     before, own = panel.earlier(1), 1 / units.sizes[units.codes] * problem.fixed_effects
     expected = np.maximum(1 - own - row_inner(basis, basis), 0)
     variances = units.sums(shocks**2) / np.maximum(units.sums(expected), 1e-8)

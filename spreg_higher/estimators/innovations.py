@@ -30,11 +30,14 @@ def corrected(
     and in a panel so may their covariances within a unit."""
     panel = problem.panel
     noise = Noise(len(problem.y), shocks, None if panel is None or shocks is None else panel.units)
+    effects = problem.effects
+    if panel is not None and effects.has_means and not (problem.time_effects or problem.error):
+        project = effects.with_periods(panel.periods).remove.orthogonal
     return ProjectedForms(
         forms,
         project,
         noise,
-        problem.effects.largest if panel is None else problem.effects.units,
+        effects.largest if panel is None else effects.sweeping(effects.units),
         is_panel=panel is not None,
         centred=centred,
         fewest=fewest,

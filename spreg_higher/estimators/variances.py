@@ -4,6 +4,7 @@ import numpy as np
 
 from ..errors import EstimationError
 from ..gmm.instruments import basis_of
+from ..operators.group_slopes import ranks_of
 from ..operators.matrices import Array, column_norms
 from .gls import first_regression, within_regression
 from .records import Problem
@@ -52,6 +53,16 @@ def swamy_arora(problem: Problem) -> dict[str, float]:
     }
 
 
+def pooled_variance(problem: Problem, innovations: Array) -> tuple[dict[str, float], Array, Array]:
+    """Return what ``variances_of`` does, for a panel without unit effects."""
+    assert problem.panel is not None
+    units, free = problem.panel.units, problem.free_rows
+    squares = units.sums(innovations**2) / free
+    own = float(squares.sum())
+    scores = squares - own * units.sizes / len(innovations)
+    return {"sigma2_v": own}, scores[:, None], 2 * innovations[:, None] / free
+
+
 def variances_of(problem: Problem, innovations: Array) -> tuple[dict[str, float], Array, Array]:
     """Estimate them from innovations. Also return each unit's share in their errors, and their
     derivatives in each innovation."""
@@ -63,7 +74,8 @@ def variances_of(problem: Problem, innovations: Array) -> tuple[dict[str, float]
     squares = units.sums(deviations**2) / within
     own = float(squares.sum())
     require_variation(own)
-    scores, slopes = squares - own * (sizes - 1) / (sizes - 1).sum(), 2 * deviations / within
+    free = sizes - ranks_of(problem.effects.sweeping(problem.effects.units) or units)
+    scores, slopes = squares - own * free / free.sum(), 2 * deviations / within
     if problem.fixed_effects:
         return {"sigma2_v": own}, scores[:, None], slopes[:, None]
     n, means, inflation = len(innovations), innovations - deviations, len(sizes) / max(between, 1)

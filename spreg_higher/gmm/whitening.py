@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..operators.components import Components, time_mean
-from ..operators.effects import Effects, Projection, filtered
+from ..operators.effects import Effects, Projection, filtered, values_by
 from ..operators.filter import Filter
 from ..operators.groups import Grouping, Panel
 from ..operators.matrices import Array
@@ -51,6 +51,9 @@ class Whitening:
             return effects.remove.columns, effects.remove
         elif panel is not None and panel.repeats > 1:  # then unit effects pass through the filter
             swept = effects.units
+            own = (term for term in effects.others if term.groups is swept and not term.is_level)
+            if all(values_by(term, panel.periods) is not None for term in own):
+                swept = effects.sweeping(swept)  # and so do slopes on what all units share
         dummies = effects.columns(swept)
         tolerance = 1e-12 if dummies is None or dummies.shape[0] < _LARGE else 1e-6
         return dummies, Projection(filtered(self.autoregressive, dummies), swept, shares, tolerance)

@@ -11,6 +11,7 @@ from ..inputs.rows.periods import read_periods
 from ..inputs.rows.roster import Roster
 from ..operators.matrices import Array, compact
 from ..operators.ordering import select
+from .absorbed import absorbed_total
 from .dynamics import system_of
 from .prediction import regression
 from .result import Result
@@ -58,6 +59,15 @@ def forecast(result: Result, data: NewData) -> pd.Series:
         is_known = (roster.grid[units, t] >= 0) & (t >= 0)
         history.append(np.where(is_known, y[numbers[units, t]], history[-1]))
         is_guessed |= ~is_known
+    trends = np.zeros(len(units))
+    for name, slopes in result.slopes_of("clock").items():
+        trends = slopes.reindex(roster.units[units]).to_numpy()
+        is_guessed |= np.isnan(trends)
+        # The trends start from the first period, and the forecast from the last.
+        fitted = result.effect_levels[result.effects.names.index(name)]
+        effects = effects + fitted.reindex(roster.units[units]).to_numpy() * np.ptp(
+            roster.calendar.steps
+        )
     if is_guessed.any():
         warn(
             f"Units {listing(roster.units[units[is_guessed]])} have too short a past. Their "
@@ -68,10 +78,13 @@ def forecast(result: Result, data: NewData) -> pd.Series:
         effects = effects + levels.iloc[-1]
 
     system, path = system_of(result, matrices[: len(result.lags)]), np.empty(new.count)
+    trends = np.where(np.isnan(trends), np.nanmean(trends), trends)
+    absorbed = np.broadcast_to(absorbed_total(result, new), new.count)
     for rows in grid.T:
+        effects = effects + trends
         values = {role: table[rows] for role, table in new.values.items()}
         history = [
-            system.step(history, regression(result, values, matrices) + effects),
+            system.step(history, regression(result, values, matrices) + effects + absorbed[rows]),
             *history[:-1],
         ]
         path[rows] = history[0]

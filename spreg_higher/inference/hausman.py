@@ -20,11 +20,13 @@ def hausman_test(fixed: Result, random: Result) -> ChiSquareTest:
         raise InputError("hausman takes a fixed-effects model first, then a random-effects one.")
     first, second = (np.sort(model.y) for model in (fixed, random))
     own, other = (
-        (m.effects.periods is None, {f.name for f in m.sample.absorbed}) for m in (fixed, random)
+        (m.effects.periods is None, {f.name for f in m.sample.absorbed}, _slopes(m))
+        for m in (fixed, random)
     )
     if own != other or not np.array_equal(first, second):
         raise InputError(
-            "Both models must be fitted to the same y, with the same time_effects and absorb."
+            "Both models must be fitted to the same y, with the same time_effects and absorb, "
+            "and without unit_trends or factors."
         )
     shared = fixed.parameters.names[: len(fixed.solution.delta)]
     if absent := [name for name in shared if name not in random.parameters.names]:
@@ -39,6 +41,10 @@ def hausman_test(fixed: Result, random: Result) -> ChiSquareTest:
             )
     is_classic = all(model.description.efficient for model in (fixed, random))
     return (_by_covariances if is_classic else _by_influences)(fixed, random, places)
+
+
+def _slopes(result: Result) -> set[str]:
+    return {term.name for term in result.effects.terms if not term.is_level}
 
 
 def _by_covariances(fixed: Result, random: Result, places: list[int]) -> ChiSquareTest:

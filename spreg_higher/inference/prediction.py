@@ -8,17 +8,17 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from ..errors import InputError, listing
+from ..errors import InputError
 from ..gmm.instruments import evaluate
 from ..inputs.assembly import Assembly
 from ..inputs.new_data import NewData, NewRows, read_joint
-from ..inputs.rows.labels import locate
 from ..inputs.rows.roster import OtherRowsError
 from ..operators.components import indicator
 from ..operators.filter import Filter
 from ..operators.matrices import Array, Matrix, column_inner, dense, hadamard, is_dense, scale_rows
 from ..operators.products import product
 from ..operators.traces import Solve, inverse_traces, probe_count, sign_probes
+from .absorbed import absorbed_change, absorbed_total
 from .result import Result
 
 
@@ -28,30 +28,6 @@ def regression(result: Result, values: Mapping[str, Array], matrices: Sequence[M
     x, yend = (values.get(role, np.zeros((count, 0))) for role in ("x", "yend"))
     x = evaluate(result.design.terms, matrices if result.parameters.count("slx") else (), [x])
     return x @ result.values("constant", "x", "slx") + yend @ result.values("yend")[: yend.shape[1]]
-
-
-def _absorbed(result: Result, labels: Mapping[str, pd.Index], is_complete: bool) -> Array | float:
-    """Add up the absorbed effects of these labels; unless complete, less the fitted rows'."""
-    factors, total = result.assembly.absorbed[0], 0.0
-    for factor, levels in zip(factors, result.levels_of("absorbed") if factors else ()):
-        if factor.name not in labels:
-            if is_complete:
-                raise InputError(
-                    f"The new rows need their {factor.name!r}: as a column of x, or as absorb=."
-                )
-            continue
-        places = locate(labels[factor.name], factor.labels)
-        if len(unseen := labels[factor.name][places < 0].unique()):
-            raise InputError(
-                f"{factor.name!r} has the labels {listing(unseen)} in the new data, whose effects "
-                "the fit did not estimate."
-            )
-        total = (
-            total
-            + levels.to_numpy()[places]
-            - (0 if is_complete else levels.to_numpy()[factor.codes])
-        )
-    return total
 
 
 def predict(result: Result, kind: str, changed: NewRows | None = None) -> Array:
@@ -65,7 +41,7 @@ def predict(result: Result, kind: str, changed: NewRows | None = None) -> Array:
             result, old, matrices
         )
     if changed is not None:
-        shift = shift + _absorbed(result, changed.absorbed, False)
+        shift = shift + absorbed_change(result, changed)
     rows = slice(None) if used is None else used
     if kind == "trend":  # with any effects
         return (
@@ -154,7 +130,7 @@ def predict_rows(result: Result, kind: str, data: NewData, weights: Mapping[str,
         if parameters.count("slx") or is_keyed or (is_linked and kind != "trend"):
             raise
         new = data.others()
-        values = regression(result, new.values, ()) + _absorbed(result, new.absorbed, True)
+        values = regression(result, new.values, ()) + absorbed_total(result, new)
         return pd.Series(values, new.labels, name=name)
     places = places if result.assembly.used is None else places[result.assembly.used]
     order = np.argsort(places)
@@ -171,7 +147,7 @@ def _predict_new(result: Result, kind: str, joint: Assembly, rows: Array, added:
     trend = regression(result, values, joint.matrices)
     if result.effects:
         trend[old] += result.y - result.plain.z @ result.solution.delta - result.solution.residuals
-        trend[new] += _absorbed(result, added.absorbed, True)
+        trend[new] += absorbed_total(result, added)
     if kind == "trend":
         return trend[new]
     spatial = result.lag_filter(joint.weights("lag").matrices)
@@ -224,8 +200,10 @@ def random_effects(result: Result) -> RandomEffects:
 def fixed_effects(result: Result) -> dict[str, pd.Series]:
     if not result.effects.names:
         raise InputError("This model has no fixed effects.")
-    levels, roster = [own.copy() for own in result.effect_levels], result.sample.roster
-    if result.effects.units is not None:
-        listed = roster.units[roster.listed]
-        levels[0] = levels[0].loc[listed[listed.isin(levels[0].index)]]
-    return dict(zip(result.effects.names, levels))
+    found, roster = {}, result.sample.roster
+    for term, levels in zip(result.effects.terms, result.effect_levels):
+        found[term.name] = levels.where(result.effects.is_known(term))
+        if term.kind == "unit":
+            listed = roster.units[roster.listed]
+            found[term.name] = found[term.name].loc[listed[listed.isin(levels.index)]]
+    return found

@@ -255,11 +255,11 @@ class Result:
             return []
         problem, roster, used = self.plain, self.sample.roster, self.assembly.used
         total = problem.y - problem.z @ self.solution.delta - self.solution.residuals
-        factors = {factor.name: factor.labels for factor in self.assembly.absorbed[0]}
+        factors = self.assembly.absorption.factor_of
 
         def labels(kind: str, name: str) -> pd.Index:
             if kind == "absorbed":
-                return factors[name]
+                return factors[name].labels
             own, axis = (roster.units, 0) if kind == "unit" else (roster.periods, 1)
             return own if used is None else own[np.unique(roster.cells[axis][used])]
 
@@ -269,5 +269,12 @@ class Result:
         ]
 
     def levels_of(self, kind: str) -> list[pd.Series]:
-        """Return the ``effect_levels`` of the units, of the periods, or of absorbed factors."""
-        return [own for t, own in zip(self.effects.terms, self.effect_levels) if t.kind == kind]
+        """Return the levels of the units, of the periods, or of absorbed factors."""
+        pairs = zip(self.effects.terms, self.effect_levels)
+        return [own for term, own in pairs if term.kind == kind and term.is_level]
+
+    def slopes_of(self, variable: str) -> dict[str, pd.Series]:
+        """Return the absorbed slopes on one kind of variable, with NaN where rows are too few."""
+        terms = [t for t in self.effects.terms if not t.is_level and t.variable == variable]
+        found = dict(zip(self.effects.terms, self.effect_levels)) if terms else {}
+        return {term.name: found[term].where(self.effects.is_known(term)) for term in terms}

@@ -10,12 +10,13 @@ from ..estimators.histories import Histories, on_forward_deviations
 from ..estimators.records import Past, Problem
 from ..gmm.dependence import Clustered, Conley, Dependence, DriscollKraay, White
 from ..gmm.instruments import Columns, Term, basis_of, evaluate
-from ..notices import Notice, note
-from ..operators.effects import Effect, Effects
+from ..notices import Notice
+from ..operators.effects import Effects
 from ..operators.groups import Grouping, Panel
 from ..operators.matrices import Array, Matrix, column_norms, compact, lag
 from ..operators.ordering import select
 from ..operators.stability import Stability
+from .absorption import Absorption
 from .labelling import Factor
 from .pasts import find_pasts
 from .rank import tolerance
@@ -112,44 +113,22 @@ class Assembly:
         return panel if panel is None or self.used is None else panel.subset(self.used)
 
     @cached_property
-    def _panel_effects(self) -> list[Effect]:
-        panel, spec, terms = self.panel, self.spec, []
-        if panel is None:
-            return []
-        unit, time = map(str, self.sample.roster.keys or ("unit", "time"))
-        if spec.unit_effects == "fixed":
-            terms.append(Effect(unit, "unit", panel.units))
-        if spec.time_effects:
-            terms.append(Effect(time, "period", panel.periods))
-        return terms
+    def absorption(self) -> Absorption:
+        return Absorption(self.sample, self.spec, self.panel, self.used)
 
-    @cached_property
+    @property
     def absorbed(self) -> tuple[list[Factor], list[Notice]]:
         """The absorbed factors that add to the other effects, and notes on those that do not."""
-        panel, kept, notes = self.panel, [], []
-        titles = {"unit": "the unit effects", "period": "the time effects"}
-        known = {titles[term.kind]: term.groups for term in self._panel_effects}
-        for factor in sorted(self.sample.absorbed, key=lambda factor: -len(factor.labels)):
-            is_random = self.spec.unit_effects == "random"
-            if panel is not None and is_random and factor.grouping.nests_in(panel.units):
-                raise InputError(
-                    f"Absorbing {factor.name!r} removes the random unit effects. Pass "
-                    'effects="fixed" in its place.'
-                )
-            if finer := [name for name, own in known.items() if own.nests_in(factor.grouping)]:
-                text = (
-                    f"The effects of {factor.name!r} add nothing to {finer[0]}, which nest in them."
-                )
-                notes.append(note("nested-effects", text, factor.name))
-            else:
-                kept.append(factor)
-                known[f"those of {factor.name!r}"] = factor.grouping
-        return [f for f in self.sample.absorbed if any(f is k for k in kept)], notes
+        return self.absorption.factors
 
     @cached_property
     def effects(self) -> Effects:
-        absorbed = [Effect(f.name, "absorbed", f.grouping) for f in self.absorbed[0]]
-        return Effects((*self._panel_effects, *absorbed))
+        return Effects(self.absorption.terms)
+
+    @property
+    def factors(self) -> int | str | None:
+        """The common factors that the model allows for: a number, "auto", "averages" or None."""
+        return self.spec.factors
 
     @cached_property
     def dependence(self) -> Dependence:

@@ -51,7 +51,7 @@ def estimate(source: Source, given: Arguments, spec: Specification, about: Descr
     instruments = (
         (exogenous + q) * words if k > exogenous and about.lag_instruments != "unused" else 0
     )
-    has_effects = is_stacked or source.absorb is not None
+    has_effects = is_stacked or source.absorb is not None or bool(source.slopes)
     is_whole = given.panel is not None or has_effects or about.has_quadratic_lags
     columns = 5.0 + x + yend + q + k * (1 + bool(errors or is_whole))
     columns += instruments * 1.65 if is_whole else instruments / max(len(lags), 1)

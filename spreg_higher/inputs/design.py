@@ -77,7 +77,8 @@ def _regressors(
             f"There are {len(terms) + len(name_yend):,} regressors for only {rows:,} usable rows."
         )
     problem = assembly.problem(terms)
-    if not sample.absorbed or not (gone := absorbed_columns(problem)[: len(terms)]).any():
+    is_absorbing = bool(sample.absorbed or sample.slopes)
+    if not is_absorbing or not (gone := absorbed_columns(problem)[: len(terms)]).any():
         return terms, varying, problem
     names = _names(terms, sample, assembly.slx_prefixes())
     found = listing(repr(name) for name, is_gone in zip(names, gone) if is_gone)

@@ -61,7 +61,7 @@ def _incomplete_rows(placement: Placement) -> tuple[Array, bool]:
     tables = placement.tables
     own = missing_rows({"y": tables["y"]}, "drop")
     masks = [missing_rows({role: t for role, t in tables.items() if role != "y"}, "drop")]
-    masks += [c.isna() for c in (placement.absorbed | placement.clusters).values() if c.hasnans]
+    masks += [c.isna() for c in placement.labels.values() if c.hasnans]
     others = [mask for mask in masks if mask is not None]
     if own is None:
         return np.any([np.zeros(len(tables["y"].values), bool), *others], axis=0), False
@@ -132,7 +132,7 @@ def _without_unlagged(layout: Layout, unlagged: Array | None) -> tuple[Array, Ar
 def _refusal(
     placement: Placement, rows: Array, empty: pd.Index, missing: str, hint: str
 ) -> InputError:
-    tables, labels = placement.tables, placement.absorbed | placement.clusters
+    tables, labels = placement.tables, placement.labels
     counts = {
         name: count
         for role, table in tables.items()

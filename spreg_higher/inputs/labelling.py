@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,26 @@ class Factor:
 
     def notices(self) -> list[Notice]:
         return check_spelling(self.labels, repr(self.name))
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A slope on one variable for each group of a factor."""
+
+    name: str
+    factor: Factor
+    values: Array
+
+
+class RawSlope(NamedTuple):
+    """The same before its labels are coded."""
+
+    group: str
+    labels: Any
+    values: Any
+
+    def take(self, rows: Array | slice) -> "RawSlope":
+        return RawSlope(self.group, self.labels[rows], self.values[rows])
 
 
 def split_factors(given: Any, role: str) -> dict[str, Any]:
@@ -75,6 +95,20 @@ def read_factors(
                 labels[np.arange(length) % rows.length] if length > rows.length else labels
             )
     return result
+
+
+def read_slope(slope: RawSlope, rows: Rows, length: int) -> RawSlope:
+    """Match a slope's two columns to the rows. A row that lacks its value gets no label."""
+    found = read_factors({"labels": slope.labels, "values": slope.values}, "absorb", rows, length)
+    values = found["values"].to_numpy(dtype=float, na_value=np.nan)
+    labels = found["labels"]
+    if np.isnan(values).any():
+        labels = labels.astype(object).where(~np.isnan(values))
+    return RawSlope(slope.group, labels, values)
+
+
+def code_slope(name: str, slope: RawSlope) -> Slope:
+    return Slope(name, code_factor(slope.group, slope.labels.infer_objects()), slope.values)
 
 
 def code_factor(name: str, labels: pd.Index) -> Factor:

@@ -1,7 +1,7 @@
 """Input that comes after a fit: changed columns, further weights, or new units."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..operators.ordering import select
 from .arguments import Arguments
 from .formula.recipe import Recipe
 from .frames import as_pandas
-from .labelling import read_factors
+from .labelling import RawSlope, read_factors
 from .options import Options
 from .rows.evidence import clearly_best, shared_links
 from .rows.labels import match
@@ -36,6 +36,7 @@ class NewRows:
     absorbed: dict[str, pd.Index]
     labels: pd.Index | None
     count: int
+    slopes: dict[str, RawSlope] = field(default_factory=dict)
 
 
 class NewData:
@@ -49,6 +50,10 @@ class NewData:
             r: as_pandas(data) for r, data in (("x", x), ("yend", yend)) if data is not None
         }
         self._recipe = recipe if isinstance(self.given.get("x"), pd.DataFrame) else None
+        if absorb is not None and sample.slopes:
+            raise InputError(
+                "With absorbed slopes, give the groups as columns of x, and leave out absorb."
+            )
 
     @property
     def lead(self) -> Any:
@@ -93,13 +98,15 @@ class NewData:
 
     def _evaluate(
         self, rows: Array | slice, fitted: Array | None
-    ) -> tuple[dict[str, Array], dict[str, pd.Index]]:
+    ) -> tuple[dict[str, Array], dict[str, pd.Index], dict[str, RawSlope]]:
         """Apply the formula to some rows of x."""
         recipe, x, roster = self._recipe, self.given["x"], self.sample.roster
         assert recipe is not None
         roles = ["x", *["yend"] * ("yend" not in self.given)]
         columns = {*map(str, x.columns), *x.index.names}
-        if self._absorb is None and columns >= set(recipe.sources(recipe.pieces_of("absorb"))):
+        if columns & set(recipe.sources(recipe.pieces_of("slopes"))):
+            roles += ["absorb", "slopes"]
+        elif self._absorb is None and columns >= set(recipe.sources(recipe.pieces_of("absorb"))):
             roles.append("absorb")
         places = None
         if fitted is not None:
@@ -107,8 +114,10 @@ class NewData:
             places[rows] = fitted
         frame = recipe.prepare(x, roster.keys_of(x), roles, places).iloc[rows]
         found = recipe.apply(frame, roles, fitted)
-        absorbed = found.pop("absorb", {})
-        return {role: table.to_numpy() for role, table in found.items()}, absorbed
+        absorbed, slopes = found.pop("absorb", {}), found.pop("slopes", {})
+        for name in (name for name, slope in slopes.items() if np.isnan(slope.values).any()):
+            raise InputError(f"Missing values in {name!r}. Fill them first.")
+        return {role: table.to_numpy() for role, table in found.items()}, absorbed, slopes
 
     def changed(self) -> tuple[NewRows, Array]:
         """Read new values for the fitted rows, in our order. Also return each one's place in the
@@ -116,15 +125,17 @@ class NewData:
         roster = self.sample.roster
         values: dict[str, Array] = {}
         absorbed: dict[str, pd.Index] = {}
+        slopes: dict[str, RawSlope] = {}
         places, labels, lead_rows = roster.rows, roster.index, roster.rows
         for role, data in reversed(self.given.items()):
             if role == "x" and self._recipe is not None:
                 rows, index = roster.find_rows(data, len(data), role, self.align), data.index
                 # In the fitted order, which a term that looks at other rows relies on.
                 kept = np.arange(len(rows)) if roster.kept is None else np.flatnonzero(roster.kept)
-                found, absorbed = self._evaluate(roster.to_rows(rows), kept)
+                found, absorbed, slopes = self._evaluate(roster.to_rows(rows), kept)
                 values |= {name: table[roster.rows] for name, table in found.items()}
                 absorbed = {name: column[roster.rows] for name, column in absorbed.items()}
+                slopes = {name: slope.take(roster.rows) for name, slope in slopes.items()}
             else:
                 table = self._table(role)
                 index = table.index
@@ -136,7 +147,8 @@ class NewData:
             if index is not None:
                 places, labels = np.argsort(np.argsort(rows)), index[np.sort(rows)]
         self._require_complete(values)
-        return NewRows(values, absorbed | self._labels(lead_rows), labels, len(places)), places
+        absorbed |= self._labels(lead_rows)
+        return NewRows(values, absorbed, labels, len(places), slopes), places
 
     def others(self) -> NewRows:
         """Read rows that were not fitted, in their own order."""
@@ -145,8 +157,9 @@ class NewData:
             raise InputError("Pass x for the new rows; a frame with no columns names them.")
         tables: dict[str, Table] = {}
         absorbed: dict[str, pd.Index] = {}
+        slopes: dict[str, RawSlope] = {}
         if self._recipe is not None:
-            found, absorbed = self._evaluate(slice(None), None)
+            found, absorbed, slopes = self._evaluate(slice(None), None)
             tables = {r: Table(v, sample.names[r], self.lead.index) for r, v in found.items()}
         tables |= {role: self._table(role) for role in self.given if role not in tables}
         if missed := [role for role in needed if role not in tables]:
@@ -155,7 +168,7 @@ class NewData:
         values = {role: table.values for role, table in tables.items()}
         self._require_complete(values)
         count = len(next(iter(values.values())))
-        return NewRows(values, absorbed | self._labels(slice(None)), labels, count)
+        return NewRows(values, absorbed | self._labels(slice(None)), labels, count, slopes)
 
     def ids(self, labels: pd.Index | None) -> pd.Index | None:
         """Return the new rows' ids: the fit's column of ids if they have it, else their labels."""
@@ -170,8 +183,13 @@ def _first(arguments: Mapping[str, Weights]) -> Matrix:
     return next(m for weights in arguments.values() for m in weights.matrices)
 
 
-def read_more_weights(sample: Sample, w: Any, align: str = "auto") -> Weights:
-    """Bring further matrices, for all the units or just those kept, to a sample's order."""
+def read_more_weights(
+    sample: Sample, w: Any, align: str = "auto", may_change: bool = False
+) -> Weights:
+    """Bring further matrices, for all the units or just those kept, to a sample's order.
+
+    With ``may_change`` they may go by period although the sample's own do not.
+    """
     atlas, roster = read_weights({"w": w}, align), sample.roster
     if atlas.size not in (len(roster.ids), len(roster.map_units)):
         raise InputError(f"w has {atlas.size:,} units, but the model has {len(roster.ids):,}.")
@@ -200,7 +218,7 @@ def read_more_weights(sample: Sample, w: Any, align: str = "auto") -> Weights:
         map_matrices(lambda matrix: subset(matrix, readings[best]), atlas.arguments),
         roster.ids,
     )
-    if sample.is_stacked:
+    if sample.is_stacked or (may_change and atlas.changes):
         arguments, ids = stack(arguments, roster.grid >= 0, roster.periods), ids[roster.cells[0]]
     elif atlas.changes:
         raise InputError("The model was fitted to weights that do not change, so w cannot either.")

@@ -10,7 +10,7 @@ from ..errors import InputError, listing
 from ..notices import Notice
 from .arguments import Arguments, PanelKeys
 from .frames import as_pandas, check_spelling
-from .labelling import read_factors
+from .labelling import RawSlope, read_factors, read_slope
 from .options import Options
 from .rows import layout as layouts
 from .rows import wide
@@ -30,6 +30,7 @@ class Placement:
     tables: dict[str, Table]
     columns: dict[str, list[str]]  # the data's own column names, for the roles that had any
     absorbed: dict[str, pd.Index]
+    slopes: dict[str, RawSlope]
     clusters: dict[str, pd.Index]
     layout: Layout
     unit_ids: pd.Index  # the weights' real ids, or else the data's labels for their units
@@ -38,6 +39,12 @@ class Placement:
     is_labelled: bool
     panel: PanelKeys | None
     notices: tuple[Notice, ...]
+
+    @property
+    def labels(self) -> dict[str, pd.Index]:
+        """Every column of labels that a row needs, by name."""
+        slopes = {name: slope.labels for name, slope in self.slopes.items()}
+        return self.absorbed | slopes | self.clusters
 
 
 def place_rows(source: Source, arguments: Arguments, options: Options) -> tuple[Placement, Atlas]:
@@ -59,6 +66,7 @@ def place_rows(source: Source, arguments: Arguments, options: Options) -> tuple[
         tables=_long_form(tables, len(layout.calendar), options),
         columns={role: table.names for role, table in tables.items() if table.is_named},
         absorbed=absorbed,
+        slopes={n: read_slope(own, rows, len(layout.index)) for n, own in source.slopes.items()},
         clusters=clusters,
         layout=layout,
         unit_ids=_unit_ids(layout, atlas, rows, options.ids),

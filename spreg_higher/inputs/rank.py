@@ -48,12 +48,16 @@ def require_full_rank(problem: Problem, names: list[str], is_slx: list[bool]) ->
     if lengths is not None:
         for part, cause in (
             (
-                Effects.absorbing(effects.of_kind("unit")),
+                Effects.absorbing(term for term in effects.of_kind("unit") if term.is_level),
                 "does not vary over time, so the fixed effects",
             ),
             (
                 Effects.absorbing(effects.of_kind("period")),
                 "varies over time only, so the time effects",
+            ),
+            (
+                Effects.absorbing(effects.of_kind("unit")),
+                "moves only with the trends or the period means, so the units' own slopes",
             ),
             (
                 Effects.absorbing(effects.of_kind("absorbed")),

@@ -17,7 +17,7 @@ from ..progress import step
 from .arguments import Arguments
 from .arrangement import arrange, weights_on_rows
 from .gaps import find_gaps
-from .labelling import Factor, code_factor, code_groups
+from .labelling import Factor, Slope, code_factor, code_groups, code_slope
 from .options import Options
 from .placement import place_rows
 from .rows.roster import Roster
@@ -38,6 +38,7 @@ class Sample:
     panel: Panel | None = None  # the one record of a panel's shape
     groups: Factor | None = None  # with a code for each unit
     absorbed: tuple[Factor, ...] = ()
+    slopes: tuple[Slope, ...] = ()
     clusters: Factor | None = None
     unseen: Array | None = None  # the rows whose y is to be imputed
     terms: dict[str, str] = field(default_factory=dict)  # a formula's term for each column
@@ -86,6 +87,7 @@ def read_sample(source: Source, arguments: Arguments, options: Options, lags_x: 
         panel=None if placement.panel is None else roster.panel(on_rows.is_stacked),
         groups=None if placement.groups is None else code_groups(placement.groups[roster.places]),
         absorbed=tuple(absorbed),
+        slopes=tuple(code_slope(name, own.take(taken)) for name, own in placement.slopes.items()),
         clusters=clusters[0] if clusters else None,
         unseen=unseen,
         terms={} if source.recipe is None else source.recipe.term_of,

@@ -1,6 +1,6 @@
 """The first step: a call's variables, which come from its arguments or from its formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -13,7 +13,7 @@ from .arguments import Arguments, Formula
 from .formula.reading import Setting, read_formula
 from .formula.recipe import Recipe
 from .frames import as_pandas
-from .labelling import split_factors
+from .labelling import RawSlope, split_factors
 from .options import Options, flag
 from .rows.layout import panel_keys
 from .specification import Specification
@@ -32,6 +32,7 @@ class Source:
     recipe: Recipe | None = None
     unlagged: Array | None = None  # rows that a formula's lag() leaves empty
     notices: tuple[Notice, ...] = ()
+    slopes: dict[str, RawSlope] = field(default_factory=dict)  # those absorbed, by name
 
 
 def read_source(
@@ -82,6 +83,7 @@ def _from_formula(
         recipe=found.recipe,
         unlagged=found.unlagged,
         notices=found.notices,
+        slopes=found.slopes,
     )
 
 

@@ -2,14 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any, Literal
 
-from ..errors import warn
+from ..errors import InputError, warn
 from .options import flag, whole
 from .weights import holds_matrices
 
 MOST_POWERS = 64  # of a matrix, among the regressors or the instruments
 _FEWER = "It counts powers of the matrices, and one or two usually serve."
+
+UnitEffects = Literal["", "fixed", "random"]
+#: The ``unit_effects`` for each value of a class's ``effects``.
+UNIT_EFFECTS: dict[str, UnitEffects] = {"random": "random", "fixed": "fixed", "none": ""}
 
 
 @dataclass(frozen=True)
@@ -26,8 +31,10 @@ class Specification:
     w_lags: int = 1
     lag_q: bool = True
     lag_constant: bool = False
-    unit_effects: Literal["", "fixed", "random"] = ""
+    unit_effects: UnitEffects = ""
     time_effects: bool = False
+    unit_trends: bool = False
+    factors: int | str | None = None  # "averages" are effects; the others are the estimator's
     time_lags: int = 0
     space_time: bool = False
     robust: str = ""
@@ -49,8 +56,10 @@ class Specification:
         """Check the values that came from the user as they were."""
         flags: dict[str, Any] = {
             name: flag(name, getattr(self, name))
-            for name in ("lag_q", "lag_constant", "time_effects", "space_time")
+            for name in ("lag_q", "lag_constant", "time_effects", "unit_trends", "space_time")
         }
+        factors = read_common_factors(self.factors)
+        self._require_fixed(flags["unit_trends"], factors)
         slx_lags, slx_weights = (
             whole("slx_lags", self.slx_lags, 0, MOST_POWERS, _FEWER),
             self.slx_weights,
@@ -65,5 +74,32 @@ class Specification:
             slx_lags=slx_lags,
             slx_weights=slx_weights,
             w_lags=whole("w_lags", self.w_lags, 1),
+            factors=factors,
             **flags,
         )
+
+    def _require_fixed(self, has_trends: bool, factors: int | str | None) -> None:
+        if self.unit_effects != "fixed" and (has_trends or factors == "averages"):
+            option = "unit_trends=True" if has_trends else 'factors="averages"'
+            raise InputError(
+                f"{option} gives each unit slopes beside a level of its own. Pass "
+                'effects="fixed" too.'
+            )
+        if self.time_lags and factors == "averages":
+            raise InputError(
+                'factors="averages" is for static panels. With lags in time, pass factors="auto" '
+                "to ML_Panel_Dynamic."
+            )
+
+
+def read_common_factors(factors: Any) -> int | str | None:
+    """Return None for no factors, their number, "auto" or "averages"."""
+    if factors is None:
+        return None
+    if isinstance(factors, str) and factors.lower() in ("averages", "auto"):
+        return factors.lower()
+    if isinstance(factors, Integral) and not isinstance(factors, bool) and int(factors) >= 0:
+        return int(factors) or None
+    raise InputError(
+        f'factors must be "averages", "auto", a whole number or None; got {factors!r:.40}.'
+    )

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..gmm.dependence import Clustered, Conley, Dependence, DriscollKraay
 from ..notices import Notice, note, warning
+from ..operators.group_slopes import SlopedGrouping, ranks_of
 from .assembly import Assembly
 
 FEW_CLUSTERS = 30
 
 
 def check_structure(assembly: Assembly) -> list[Notice]:
-    notices = _check_periods(assembly) + assembly.absorbed[1]
-    groupings = [term.groups for term in assembly.effects.terms]
+    notices = _check_periods(assembly) + assembly.absorbed[1] + _check_slopes(assembly)
+    groupings = [term.groups for term in assembly.effects.terms if term.is_level]
     if alone := [(own.sizes == 1)[own.codes] for own in groupings if own.sizes.min() == 1]:
         text = (
             f"{np.any(alone, axis=0).sum():,} rows are singletons, alone in their group. Their "
@@ -39,6 +40,56 @@ def _check_periods(assembly: Assembly) -> list[Notice]:
     if getattr(assembly.dependence, "reach", None):
         return roster.calendar.require_order(f'robust="{spec.robust}"')
     return []
+
+
+def _check_slopes(assembly: Assembly) -> list[Notice]:
+    """Refuse slopes that leave no residuals, and count the groups that they fit exactly."""
+    spec, effects, calendar = assembly.spec, assembly.effects, assembly.sample.roster.calendar
+    notices = []
+    if spec.unit_trends:
+        calendar.require_order("unit_trends=True")
+        if not calendar.is_even:
+            text = (
+                f"The periods are unevenly spaced ({listing(calendar.periods)}), and the trends "
+                "take each as one step. For trends in the years themselves, leave out unit_trends "
+                "and write y ~ x | unit[year]."
+            )
+            notices.append(warning("uneven-trends", text))
+    groups = effects.sweeping(effects.largest)
+    if not isinstance(groups, SlopedGrouping):
+        return notices
+    is_exact, needed = groups.sizes <= ranks_of(groups), groups.slopes.basis.shape[1] + 2
+    if is_exact.all():
+        raise InputError(_too_few_rows(assembly, int(groups.sizes.max())))
+    if count := int((is_exact & (groups.sizes > 1)).sum()):
+        text = (
+            f"{count:,} of {len(groups):,} groups have fewer than {needed} rows. Their own level "
+            "and slopes fit them exactly, so they count only as neighbours."
+        )
+        notices.append(note("exact-slopes", text))
+    return notices
+
+
+def _too_few_rows(assembly: Assembly, most: int) -> str:
+    spec, sample = assembly.spec, assembly.sample
+    if spec.factors == "averages":
+        count = sum(len(sample.names[role]) for role in ("y", "x", "yend"))
+        return (
+            f'There are too few periods for factors="averages": a unit needs more than its level '
+            f"and its slopes{' and trend' * spec.unit_trends}, on the means of {count} variables, "
+            f"and none has more than {most}. Use fewer regressors, or pass time_effects=True in "
+            "its place."
+        )
+    if spec.unit_trends:
+        return (
+            "There are too few periods for unit_trends=True: a unit needs more than its level and "
+            f"its slopes, and none has more than {most} that can be fitted. Add periods, or leave "
+            "it out."
+        )
+    return (
+        f"The levels and the slopes {listing(slope.name for slope in sample.slopes)} fit every row "
+        f"exactly, as no group has more than {most}. Use coarser groups, or fewer slopes."
+    )
 
 
 def _check_dependence(kind: Dependence) -> list[Notice]:

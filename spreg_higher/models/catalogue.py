@@ -17,7 +17,11 @@ CLASSES: list[Any] = []
 _NEED_ROBUST = {"gwk": "hac", "hac_periods": "driscoll-kraay", "cluster": "cluster"}
 _ALREADY = '; estimator="het" and errors="het" are robust already'
 _OF_ROWS = ("weights", "weight", "sample_weight", "aweights", "freq_weights", "case_weights")
-_ADVICE = {"absorb": " For the periods of any panel, pass time_effects=True."}
+_ADVICE = {
+    "absorb": " For the periods of any panel, pass time_effects=True.",
+    "unit_trends": " With lags in time only ML_Panel_Dynamic takes it, as GMM's moments fail.",
+    "factors": ' With lags in time, pass a number or "auto" to ML_Panel_Dynamic.',
+}
 
 
 def keywords_of(owner: type) -> Mapping[str, Any]:

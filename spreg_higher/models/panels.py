@@ -12,15 +12,16 @@ from ..estimators.two_stage import TwoStage
 from ..inference import prediction
 from ..inputs.arguments import Arguments, PanelKeys
 from ..inputs.options import Shared, choice, flag, read_kernel, read_robust, whole
-from ..inputs.specification import Specification
+from ..inputs.specification import UNIT_EFFECTS, Specification, read_common_factors
 from ..inputs.weights import holds_matrices
 from ..report import text
 from .base import Model
 from .fitting import fit_model, require_matrices
+from .panel_tests import PanelTests
 from .signatures import with_shared_options
 
 
-class PanelModel(Model):
+class PanelModel(Model, PanelTests):
     """What the panel classes share."""
 
     @property
@@ -73,7 +74,7 @@ class _Components(PanelModel):
 
 @with_shared_options
 class GM_Panel_HigherOrder(_Components):
-    """A panel with unit effects, and with lags of y, autoregressive errors, both or neither.
+    """A panel with or without unit effects, and with lags of y, SAR errors, both or neither.
 
     The method is Badinger and Egger's (2008); see :ref:`method-panel`. With one matrix it is
     spreg's ``GM_KKP`` or ``GM_ErrorRE``, and its positional arguments are the latter's.
@@ -87,10 +88,16 @@ class GM_Panel_HigherOrder(_Components):
         matrix of this class may be a ``weights.by_period``.
     w_lag : weights, optional
         The matrices for lags of y.
-    effects : {"random", "fixed"}
+    effects : {"random", "fixed", "none"}
         The unit effects. Fixed effects absorb the constant.
     time_effects : bool
         Absorb an intercept for each period; see ``period_effects``.
+    unit_trends : bool
+        With fixed effects, absorb a linear trend for each unit.
+    factors : {None, "averages"}
+        With fixed effects, absorb each unit's slopes on the period means of y, x and any yend.
+        These are Pesaran's (2006) pooled common correlated effects. Beside an error process
+        they bring time effects with them.
     unit, time : Series or array, optional
         A label for each row.
     unbalanced : bool
@@ -156,6 +163,8 @@ class GM_Panel_HigherOrder(_Components):
         yend: Any = None,
         q: Any = None,
         time_effects: bool = False,
+        unit_trends: bool = False,
+        factors: str | None = None,
         absorb: Any = None,
         unit: Any = None,
         time: Any = None,
@@ -166,7 +175,7 @@ class GM_Panel_HigherOrder(_Components):
         hac_periods: int | None = None,
         **options: Any,
     ) -> None:
-        effects = choice("effects", effects, ("random", "fixed"))
+        effects = choice("effects", effects, ("random", "fixed", "none"))
         weighting = choice("weighting", weighting, ("initial", "partial", "full"))
         if full_weights is not None:
             implied = "full" if flag("full_weights", full_weights) else "partial"
@@ -182,6 +191,13 @@ class GM_Panel_HigherOrder(_Components):
         )
         if w is None and not has_lag and w_slx is None:
             raise InputError("w is required; pass w=[] for a model with no error process.")
+        if (common := read_common_factors(factors)) not in (None, "averages"):
+            raise InputError(
+                f"GM_Panel_HigherOrder does not take factors={factors!r}. It is in "
+                'ML_Panel_HigherOrder. This class takes factors="averages".'
+            )
+        # The means take each period's average error, which only time effects make up for in lambda.
+        time_effects = flag("time_effects", time_effects) or (has_error and bool(common))
         kind = read_robust(robust, cluster, is_panel=True)
         if hac_periods is not None and kind not in ("hac", "driscoll-kraay"):
             raise InputError('hac_periods needs robust="hac" or "driscoll-kraay".')
@@ -192,18 +208,21 @@ class GM_Panel_HigherOrder(_Components):
             lag_q=lag_q,
             slx_lags=slx_lags,
             slx_vars=slx_vars,
-            unit_effects="random" if is_random else "fixed",
+            unit_effects=UNIT_EFFECTS[effects],
+            unit_trends=unit_trends,
+            factors=common,
             time_effects=time_effects,
             robust=kind,
             hac_periods=None if hac_periods is None else whole("hac_periods", hac_periods, 0),
         )
-        method = AnyPanel(weighting) if has_error else TwoStage(random_effects=is_random)
+        with_errors = AnyPanel(weighting, pooled=effects == "none")
+        method = with_errors if has_error else TwoStage(random_effects=is_random)
         weights = {"w": w, "w_lag": w_lag, "w_slx": w_slx, "gwk": read_kernel(kind, gwk)}
         keys = PanelKeys(unit, time, unbalanced=flag("unbalanced", unbalanced))
         given = Arguments(y, x, weights, yend, q, absorb, cluster, keys, needs_weights=False)
         parts = " AND ".join(["LAG"] * has_lag + ["ERROR"] * has_error)
         title = "GM " * has_error + f"SPATIAL {parts} " * bool(parts)
-        title += f"PANEL MODEL - {effects.upper()} EFFECTS"
+        title += f"PANEL MODEL - {'NO UNIT' if effects == 'none' else effects.upper()} EFFECTS"
         options |= {"regimes": regimes, "vm": vm, "latex": latex, "name_y": name_y}
         options |= {"name_x": name_x, "name_w": name_w, "name_ds": name_ds}
         self._result = fit_model(type(self), title, method, given, spec, options)

@@ -19,7 +19,7 @@ from ..inputs.assembly import Assembly
 from ..inputs.design import Design
 from ..inputs.formula.code import Code
 from ..inputs.formula.recipe import Piece, Recipe
-from ..inputs.labelling import Factor
+from ..inputs.labelling import Factor, Slope
 from ..inputs.options import Options
 from ..inputs.rows.periods import Calendar
 from ..inputs.rows.roster import Roster
@@ -36,7 +36,8 @@ FORMAT = 3
 # Each stored key that is today also the name of a field. To rename a field, map it here.
 _MODEL = (
     "lag error moving constant slx_lags slx_vars slx_weights w_lags lag_q lag_constant "
-    "unit_effects time_effects time_lags space_time robust hac_periods follows_spreg"
+    "unit_effects time_effects time_lags space_time robust hac_periods follows_spreg "
+    "unit_trends factors"
 )
 _REPORT = "vm latex spat_diag spat_impacts name_w name_gwk name_ds"
 _COLUMNS = "terms instruments name_x name_yend name_q"
@@ -100,6 +101,7 @@ def flatten(result: Result, attributes: dict[str, Any]) -> dict[str, Any]:
         ),
         "groups": _some(_pack_factor, sample.groups),
         "absorbed": list(map(_pack_factor, sample.absorbed)),
+        "slopes": [(own.name, _pack_factor(own.factor), own.values) for own in sample.slopes],
         "clusters": _some(_pack_factor, sample.clusters),
         "formula": _some(_pack_recipe, result.recipe),
     }
@@ -147,6 +149,7 @@ def _unpack_sample(stored: dict[str, Any]) -> Sample:
         panel=_some(lambda shape: roster.panel(**shape), stored["panel"]),
         groups=_some(_unpack_factor, stored["groups"]),
         absorbed=tuple(map(_unpack_factor, stored["absorbed"])),
+        slopes=tuple(Slope(n, _unpack_factor(f), v) for n, f, v in stored.get("slopes", ())),
         clusters=_some(_unpack_factor, stored["clusters"]),
     )
 

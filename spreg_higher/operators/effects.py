@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..errors import EstimationError
 from .filter import Filter
+from .group_slopes import SlopedGrouping, Slopes, ranks_of
 from .groups import Grouping
 from .matrices import (
     BLOCK_ROWS,
@@ -37,7 +38,7 @@ class Projection:
     """The residuals of a regression on sparse ``columns``, after removing group means.
 
     ``shares`` of the ``swept`` means are removed: all for fixed effects, and a part for random
-    ones, which makes the regression GLS.
+    ones, which makes the regression GLS. A ``SlopedGrouping`` has its slopes swept too.
     """
 
     def __init__(
@@ -92,7 +93,15 @@ class Projection:
             np.subtract(flat[rows], fitted, out=result[rows])
 
         over_blocks(part, len(flat), BLOCK_ROWS // min(-(-flat.shape[1] // 4), 8))
+        if isinstance(groups, SlopedGrouping):
+            groups.slopes.subtract(result, self._slope_sums @ -solution)
         return result
+
+    @cached_property
+    def _slope_sums(self) -> Matrix:
+        """The columns' coordinates on the swept slopes."""
+        assert isinstance(self.swept, SlopedGrouping)
+        return product(transpose(self.swept.slopes.columns), self.columns)
 
     @cached_property
     def _sums(self) -> Matrix:
@@ -107,6 +116,8 @@ class Projection:
         if self.swept is not None:
             removed = 1.0 if self.shares is None else 1 - (1 - self.shares) ** 2
             sums = sparse.diags_array(np.sqrt(removed / self.swept.sizes)) @ self._sums
+        if isinstance(self.swept, SlopedGrouping):
+            sums = sparse.vstack((sums, self._slope_sums), format="csr")
         return _NormalEquations(product(transpose(self.columns), self.columns), sums)
 
     @property
@@ -188,6 +199,8 @@ class Effect:
     kind: Literal["unit", "period", "absorbed"]
     groups: Grouping
     slope_on: Array | None = None
+    # What that variable is: the user's, the panel's clock, or a mean over each period's rows.
+    variable: Literal["given", "clock", "mean"] = "given"
 
     @property
     def is_level(self) -> bool:
@@ -248,18 +261,56 @@ class Effects:
             return self
         return Effects((Effect("unit", "unit", units), *self.terms))
 
+    @property
+    def has_means(self) -> bool:
+        """Whether units have slopes on the period means, which leave the residuals none."""
+        return any(term.variable == "mean" for term in self.terms)
+
+    def with_periods(self, periods: Grouping) -> "Effects":
+        if self.periods is not None:
+            return self
+        other = Effects((*self.terms, Effect("time", "period", periods)))
+        vars(other)["_slopes"] = self._slopes
+        return other
+
+    @property
+    def _levels(self) -> list[Effect]:
+        return [term for term in self.terms if term.is_level]
+
+    def _slopes_in(self, groups: Grouping) -> list[Effect]:
+        return [term for term in self.terms if not term.is_level and term.groups is groups]
+
+    @cached_property
+    def _slopes(self) -> dict[Grouping, Slopes]:
+        """All the slopes of each grouping, centred where the levels span its own."""
+        found = {}
+        for groups in dict.fromkeys(term.groups for term in self.terms if not term.is_level):
+            variables = [t.slope_on for t in self._slopes_in(groups) if t.slope_on is not None]
+            is_spanned = any(term.groups.nests_in(groups) for term in self._levels)
+            found[groups] = Slopes(groups, variables, is_spanned and self.absorb_constant)
+        return found
+
+    def sweeping(self, groups: Grouping | None) -> Grouping | None:
+        """Return groups that have levels, in the form whose ``demean`` takes their slopes too."""
+        return SlopedGrouping(self._slopes[groups]) if groups in self._slopes else groups
+
     def _columns_of(self, term: Effect) -> Matrix:
-        if self.absorb_constant or not term.is_level:
+        if self.absorb_constant:
             return term.columns
         shape = (len(term.groups), len(term.groups) - 1)
         return term.columns @ (sparse.eye_array(*shape) - sparse.eye_array(*shape, k=-1))
 
-    def _apart_from(self, swept: Grouping | None) -> list[Effect]:
-        return [term for term in self.terms if not (term.is_level and term.groups is swept)]
+    def _blocks(self, swept: Grouping | None) -> dict[Effect | Slopes, Matrix]:
+        own = swept.slopes if isinstance(swept, SlopedGrouping) else None
+        plain = swept if own is None else own.groups
+        blocks: dict[Effect | Slopes, Matrix] = {
+            term: self._columns_of(term) for term in self._levels if term.groups is not plain
+        }
+        return blocks | {s: s.columns for s in self._slopes.values() if s is not own}
 
     def columns(self, apart_from: Grouping | None = None) -> Matrix | None:
-        """Return the terms' sparse columns, less the levels of groups that are swept as means."""
-        blocks = [self._columns_of(term) for term in self._apart_from(apart_from)]
+        """Return sparse columns that span the terms, less what that grouping's ``demean`` takes."""
+        blocks = list(self._blocks(apart_from).values())
         if len(blocks) > 1:
             return sparse.hstack(blocks, format="csr")
         return blocks[0] if blocks else None
@@ -274,15 +325,17 @@ class Effects:
     @cached_property
     def remove(self) -> Projection:
         """The within transformation."""
-        return Projection(self.columns(self.largest), self.largest)
+        swept = self.sweeping(self.largest)
+        return Projection(self.columns(swept), swept)
 
     @cached_property
     def rank(self) -> int:
         """The degrees of freedom that the effects take."""
-        levels = sorted((t.groups for t in self.terms if t.is_level), key=len, reverse=True)
-        slopes = sum(len(term.groups) for term in self.terms if not term.is_level)
+        levels = sorted((term.groups for term in self._levels), key=len, reverse=True)
+        slopes = sum(own.rank for own in self._slopes.values())
         if (len(levels) > 1 or slopes) and not self.remove.is_iterative:
-            return (0 if self.largest is None else len(self.largest)) + self.remove.rank
+            swept = self.remove.swept
+            return (0 if swept is None else int(ranks_of(swept).sum())) + self.remove.rank
         if not self.absorb_constant:
             return slopes + sum(len(groups) - 1 for groups in levels)
         # Exact for two sets of levels. Beyond that some redundancy may be missed, as in reghdfe.
@@ -296,18 +349,63 @@ class Effects:
         free = [term for term in self.terms if not term.groups.nests_in(clusters)]
         if len(free) == len(self.terms):
             return self.rank
-        return max(Effects.absorbing(free).rank, 1) - (not self.absorb_constant)
+        own = Effects.absorbing(free)
+        return own.rank + self.absorb_constant - own.absorb_constant
+
+    def is_known(self, term: Effect) -> Array:
+        """Return a mask of the groups whose rows suffice for all their slopes."""
+        if term.is_level:
+            return np.ones(len(term.groups), bool)
+        return np.asarray(self._slopes[term.groups].is_kept.all(axis=1))
 
     def levels(self, total: Array) -> list[Array]:
         """Split each row's sum of effects by term. All levels but the largest set average zero."""
-        coefficients, found = self.remove.split(total)[1], {}
-        for term in self._apart_from(self.largest):
-            own, coefficients = np.split(coefficients, [self._columns_of(term).shape[1]])
+        if self._slopes:
+            return self._with_slopes(total)
+        found = {}
+        for term, own in self._coefficients(total).items():
+            assert isinstance(term, Effect)
             if len(own) < len(term.groups):
                 own = np.diff(own, prepend=0, append=0)
-            found[term] = own - own.mean() if term.is_level else own
+            found[term] = own - own.mean()
             total = total - term.columns @ found[term]
         return [found[term] if term in found else term.groups.means(total) for term in self.terms]
+
+    def _coefficients(self, total: Array) -> dict[Effect | Slopes, Array]:
+        blocks = self._blocks(self.remove.swept)
+        ends = np.cumsum([block.shape[1] for block in blocks.values()], dtype=int)
+        return dict(zip(blocks, np.split(self.remove.split(total)[1], ends)))
+
+    def _with_slopes(self, total: Array) -> list[Array]:
+        """Find the slopes, which carry any trend that they share with levels, then the levels."""
+        solved = self._coefficients(total)
+        found: dict[Effect, Array] = {}
+        rest = total - sum(m @ solved[key] for key, m in self._blocks(self.remove.swept).items())
+        for groups, slopes in self._slopes.items():
+            own = solved[slopes] if slopes in solved else slopes.columns.T @ rest
+            found |= dict(zip(self._slopes_in(groups), slopes.of_variables(own).T))
+        plain = Effects(tuple(self._levels))
+
+        def levels() -> dict[Effect, Array]:
+            left = total - sum(term.columns @ own for term, own in found.items())
+            return dict(zip(plain.terms, plain.levels(left))) if plain else {}
+
+        for level in (term for term in plain.terms if term.groups is not self.largest):
+            shared = {t: v for t in found if (v := values_by(t, level.groups)) is not None}
+            if shared and self.absorb_constant:
+                variables = np.column_stack([own - own.mean() for own in shared.values()])
+                moves = np.linalg.lstsq(variables, levels()[level])[0]
+                found |= {term: found[term] + move for term, move in zip(shared, moves)}
+        every = found | levels()
+        return [every[term] for term in self.terms]
+
+
+def values_by(term: Effect, groups: Grouping) -> Array | None:
+    """Return each group's value of a slope's variable, if it has just one."""
+    assert term.slope_on is not None
+    values = np.empty(len(groups))
+    values[groups.codes] = term.slope_on
+    return values if np.array_equal(values[groups.codes], term.slope_on) else None
 
 
 def _components(a: Grouping, b: Grouping) -> int:

@@ -1,14 +1,16 @@
 """Terms that are valid Python or valid formulas, but seldom what was meant."""
 
 import ast
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import pandas as pd
 
 from ...errors import InputError
-from .parse import Parsed
+from .parse import Parsed, Term
 from .quoting import mask, unmask
 from .recipe import Piece, Recipe
+
+_NO_SLOPES = (ast.BinOp, ast.Slice, ast.Constant, ast.List, ast.Tuple, ast.Starred)
 
 
 def odd_terms(recipe: Recipe, parsed: Parsed) -> list[str]:
@@ -33,28 +35,68 @@ def odd_terms(recipe: Recipe, parsed: Parsed) -> list[str]:
     return texts
 
 
+def split_slopes(
+    recipe: Recipe, columns: Collection[str], add_piece: Callable[[str, str], Piece]
+) -> None:
+    """Read fixest's area[t] and area[[t]] after '|', which Python would take for indexing."""
+    levels: list[Term] = []
+    slopes: list[Term] = []
+    for term in recipe.terms.get("absorb", ()):
+        pieces = [recipe.pieces[text] for text in term if text in recipe.pieces]
+        indexed = [p for p in pieces if _indexed_columns(p, recipe.outside) is not None]
+        if not indexed:
+            levels.append(term)
+            continue
+        node = ast.parse(mask(indexed[0].expr, columns), mode="eval").body
+        assert isinstance(node, ast.Subscript)
+        parts = [node.value, *getattr(node.slice, "elts", [node.slice])]
+        if len(indexed) > 1 or any(isinstance(p, _NO_SLOPES) for p in parts):
+            raise InputError(
+                f"Cannot read the slopes of {':'.join(term)!r}. Write area[t] for a level and a "
+                "slope, area[t, u] for two slopes, area[[t]] for a slope alone, or a^b[t] for "
+                "crossed groups. Wrap arithmetic in I(), as in area[I(t + u)]."
+            )
+        group, *variables = (add_piece(*_factor(part)).expr for part in parts)
+        groups = tuple(group if text == indexed[0].expr else text for text in term)
+        if not isinstance(node.slice, ast.List):
+            levels.append(groups)
+        slopes += [(*groups, variable) for variable in variables]
+    if slopes:
+        replaced = {text for term in recipe.terms["absorb"] for text in term}
+        recipe.terms |= {"absorb": [*dict.fromkeys(levels)], "slopes": [*dict.fromkeys(slopes)]}
+        for text in replaced - {piece.expr for piece in recipe.pieces_of(*recipe.terms)}:
+            recipe.pieces.pop(text, None)
+
+
+def _factor(node: ast.expr) -> tuple[str, str]:
+    """Return the text and the kind of a factor, as the formula's parser would."""
+    if isinstance(node, ast.Name):
+        return unmask(node.id, quote=""), "lookup"
+    return unmask(ast.unparse(node)), "python"
+
+
 def varying_slopes(
     recipe: Recipe, variables: Mapping[str, pd.Series], is_panel: bool
 ) -> Iterator[str]:
-    """Refuse fixest's unit[t], which Python reads as indexing, or warn if it may be meant so."""
-    for role, terms in recipe.terms.items():
-        for term, piece in ((t, recipe.pieces[f]) for t in terms for f in t if f in recipe.pieces):
+    """Refuse unit[t] before '|', where it is indexing, or warn if it may be meant so."""
+    for role in recipe.terms:
+        for piece in recipe.pieces_of(role):
             if (parts := _indexed_columns(piece, recipe.outside)) is None:
                 continue
             group, slopes = _typed_parts(piece, variables)
-            others = [text for text in term if text != piece.expr] if role == "absorb" else []
-            dummies = ":".join(g if g.startswith("C(") else f"C({g})" for g in (*others, group))
+            dummies = group if group.startswith("C(") else f"C({group})"
             remedy = " + ".join(f"{dummies}:{slope}" for slope in slopes)
             text = (
                 f"{piece.expr!r} picks rows of {group} by their number, and is no slope for each "
-                f"{group}. For those slopes, write {remedy} before any '|'."
+                f"{group}. For those slopes, write {remedy} before any '|', or absorb them by "
+                f"writing {piece.expr} after it."
             )
-            if len(slopes) == 1 and not others and not group.startswith("C("):
+            if len(slopes) == 1 and not group.startswith("C("):
                 text += (
                     f" Beside effects for each {slopes[0]}, one slope must go: write "
                     f"pd.get_dummies({group}, drop_first=True, dtype=float):{slopes[0]}."
                 )
-            if role == "absorb" or is_panel or not _are_row_numbers(parts, piece, variables):
+            if role == "slopes" or is_panel or not _are_row_numbers(parts, piece, variables):
                 raise InputError(text)
             yield f"{text} To pick rows, write I({piece.expr})."
 

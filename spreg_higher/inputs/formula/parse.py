@@ -210,8 +210,6 @@ class _Reader:
             for name in self._variables(text, self._kinds[text])
         }
         terms["x"] = self._terms(right)
-        if terms.get("absorb") and ("1",) not in terms["x"]:  # the effects hold a constant
-            terms["x"].insert(0, ("1",))
         endogenous = {frozenset(term) for term in terms.get("yend", ())[1:]}
         for term in (term for term in terms["x"] if frozenset(term) in endogenous):
             raise InputError(

@@ -20,18 +20,20 @@ from ..frames import (
     is_text,
     stray_cells,
 )
+from ..labelling import RawSlope
 from ..rows.labels import counts, locate, match
 from ..variables import IMPUTE_HINT, empty_period_hint, impute_refusal, missing_error
 from .code import Code, Marked, Rewriter, freeze_summaries, functions, unknown_name
 from .copies import capture
 from .locality import agrees
-from .mistakes import compared_with_numbers, odd_terms, varying_slopes
+from .mistakes import compared_with_numbers, odd_terms, split_slopes, varying_slopes
 from .outsiders import keep_proof
 from .parse import parse
 from .recipe import Piece, Recipe, add_lags, kind_of
 from .scope import callers_value
 from .values import categories, complete_rows, take
 
+_ABSORBED = ("absorb", "slopes")  # the roles that make no columns
 MOST_COLUMNS = 5000  # from one term; time grows with their square, and then with their cube
 
 
@@ -54,6 +56,7 @@ class Setting:
 class Evaluated:
     tables: dict[str, pd.DataFrame]  # y, x, and any yend and q; NaN in the rows left out
     absorb: dict[str, pd.Series]
+    slopes: dict[str, RawSlope]
     has_constant: bool
     recipe: Recipe
     unlagged: Array | None  # rows that lag() leaves empty
@@ -159,19 +162,22 @@ class _Reading:
 
         parsed = parse(formula, free, variables)
         recipe.terms, self._notices = parsed.terms, [*self._notices, *parsed.notices]
-        has_constant = ("1",) in recipe.terms["x"]
-        if not has_constant and (setting.constant or setting.absorbs_constant):
-            recipe.terms["x"].insert(0, ("1",))
         for expr, kind in parsed.kinds.items():
             variables(expr, kind)
+        split_slopes(recipe, self._variables, self._piece)
+        # Absorbed levels hold a constant.
+        has_constant = ("1",) in recipe.terms["x"] or bool(recipe.terms.get("absorb"))
+        is_held = has_constant or setting.constant or setting.absorbs_constant
+        if is_held and ("1",) not in recipe.terms["x"]:
+            recipe.terms["x"].insert(0, ("1",))
         for text in varying_slopes(recipe, self._variables, setting.is_panel):
             self._warn(text)
         for piece in recipe.pieces.values():
             self._require_comparable(piece)
-        for piece in recipe.pieces_of("absorb"):
-            piece.is_whole |= all(
-                piece.expr not in t for r, own in recipe.terms.items() if r != "absorb" for t in own
-            )
+        numbers = {p.expr for p in recipe.pieces_of(*(recipe.terms.keys() - _ABSORBED))}
+        numbers |= {term[-1] for term in recipe.terms.get("slopes", ())}
+        for piece in recipe.pieces_of(*_ABSORBED):
+            piece.is_whole |= piece.expr not in numbers
         outside = dict.fromkeys(n for piece in recipe.pieces.values() for n in piece.code.outside)
         names = {name: self._scope[name] for name in outside}
         recipe.scope = {n: capture(v) for n, v in names.items() if v is not functions().get(n)}
@@ -190,7 +196,7 @@ class _Reading:
         recipe.data = frame
         rows = self._usable_rows(frame, unlagged)
 
-        tables, absorb = {}, {}
+        tables, absorb, slopes = {}, {}, {}
         parts = {id(own): take(frame, own) for own in rows.values()}
         values: dict[int, dict[str, Any]] = {key: {} for key in parts}
         for role in recipe.terms:
@@ -199,12 +205,18 @@ class _Reading:
             for piece in recipe.pieces_of(role):
                 if piece.expr not in found:
                     found[piece.expr] = self._first_value(piece, part, names, role, own)
-                elif role != "absorb":
+                elif role not in _ABSORBED:
                     self._categorise(piece, found[piece.expr], len(part), role, own)
             if role == "absorb":
                 absorb = {
                     n: self._spread(pd.Series(v), own)
                     for n, v in recipe.effects(found, len(part)).items()
+                }
+                continue
+            if role == "slopes":
+                slopes = {
+                    n: RawSlope(group, *(self._spread(pd.Series(v), own) for v in columns))
+                    for n, (group, *columns) in recipe.slopes(found, len(part)).items()
                 }
                 continue
             _require_few_columns(recipe, role, len(part))
@@ -225,7 +237,8 @@ class _Reading:
         own = rows["x"]
         if setting.constant is False or ("1",) not in recipe.terms["x"]:
             tables |= self._without_constant(tables, values[id(own)], own)
-        return Evaluated(tables, absorb, has_constant, recipe, unlagged, tuple(self._notices))
+        notes = tuple(self._notices)
+        return Evaluated(tables, absorb, slopes, has_constant, recipe, unlagged, notes)
 
     def _without_constant(
         self, tables: Mapping[str, pd.DataFrame], values: Mapping[str, Any], rows: Array
@@ -349,7 +362,7 @@ class _Reading:
     ) -> Any:
         self._prepare(piece, frame, names)
         value = self._choose_numbers(piece, frame, names)
-        if role != "absorb":
+        if role not in _ABSORBED:
             self._categorise(piece, value, len(frame), role, rows)
         keep_proof(self._recipe, piece, value, rows)
         return value

@@ -12,6 +12,7 @@ from ...errors import InputError, listing, warn
 from ...notices import Notice
 from ...operators.matrices import Array
 from ..frames import is_numbers, is_text, require_numbers
+from ..labelling import RawSlope
 from ..rows.labels import locate
 from ..rows.layout import cell_grid
 from .code import Code, Marked, functions
@@ -20,7 +21,7 @@ from .locality import as_fitted, is_row_by_row, require_row_by_row
 from .outsiders import keep_proof, restore_names
 from .parse import Term
 from .stateful import run_code
-from .values import categories, complete_rows, numeric, take
+from .values import categories, complete_rows, numeric, slope_variable, take
 
 
 @dataclass
@@ -46,6 +47,17 @@ def kind_of(column: pd.Series) -> str:
         return "other"
     kind = pd.api.types.infer_dtype(column)
     return {"boolean": "bool", "integer": "int"}.get(kind, "float")
+
+
+def _labels(term: Term, values: Mapping[str, Any], length: int) -> pd.Index:
+    parts = [
+        categories(values[t].values if isinstance(values[t], Marked) else values[t], t, length)
+        for t in term
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    crossed = pd.MultiIndex.from_arrays(parts).to_flat_index()
+    return crossed.where(~np.any([part.isna() for part in parts], axis=0))
 
 
 @dataclass
@@ -203,22 +215,18 @@ class Recipe:
 
     def effects(self, values: Mapping[str, Any], length: int) -> dict[str, pd.Index]:
         """Return the labels of each absorbed term."""
-        result = {}
-        for term in self.terms.get("absorb", ()):
-            parts = [
-                categories(
-                    values[t].values if isinstance(values[t], Marked) else values[t],
-                    t,
-                    length,
-                )
-                for t in term
-            ]
-            labels = parts[0]
-            if len(parts) > 1:
-                crossed = pd.MultiIndex.from_arrays(parts).to_flat_index()
-                labels = crossed.where(~np.any([part.isna() for part in parts], axis=0))
-            result[":".join(term)] = labels
-        return result
+        return {":".join(t): _labels(t, values, length) for t in self.terms.get("absorb", ())}
+
+    def slopes(self, values: Mapping[str, Any], length: int) -> dict[str, RawSlope]:
+        """Return each absorbed slope. Its term is the factors of its groups, then its variable."""
+        found = {}
+        for *groups, variable in self.terms.get("slopes", ()):
+            name = f"{':'.join(groups)}[{variable}]"
+            numbers = slope_variable(values[variable], variable, name, length)
+            found[name] = RawSlope(
+                ":".join(groups), _labels(tuple(groups), values, length), numbers
+            )
+        return found
 
     def lagged(
         self, name: str, frame: pd.DataFrame, earlier: Array, names: Mapping[str, Any]
@@ -299,9 +307,10 @@ class Recipe:
                     "fixed, use scale() or center(), or make the term a column of the data."
                 )
         values = {piece.expr: self.value(piece, frame, names, "the new data") for piece in pieces}
+        readers = {"absorb": self.effects, "slopes": self.slopes}
         return {
-            role: self.effects(values, len(frame))
-            if role == "absorb"
+            role: readers[role](values, len(frame))
+            if role in readers
             else self.build(role, values, len(frame))
             for role in roles
         }

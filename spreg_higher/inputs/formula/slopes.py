@@ -56,8 +56,10 @@ def slopes_of(
         )
     probe = _Probe(recipe, take(recipe.data, rows))
     result: Slopes = {}
+    # The effect of a variable with absorbed slopes is not in the coefficients.
+    sloped = recipe.sources(recipe.pieces[term[-1]] for term in recipe.terms.get("slopes", ()))
     for variable, terms in _uses(recipe).items():
-        if only is not None and not (only == variable or variable in only):
+        if variable in sloped or (only is not None and not (only == variable or variable in only)):
             continue
         pieces = [piece for piece in recipe.pieces_of(*_ROLES) if variable in piece.variables]
         smooth = [piece for piece in pieces if not probe.is_step(piece)]
@@ -77,7 +79,7 @@ def slopes_of(
         ):
             # Steps have no derivative, so each column of theirs keeps a row.
             result |= {name: {name: 1.0} for _, names in terms for name in names}
-        elif variable not in {*absorbed, *recipe.sources(recipe.pieces_of("absorb"))}:
+        elif variable not in {*absorbed, *recipe.sources(recipe.pieces_of("absorb", "slopes"))}:
             result |= probe.contrasts(variable, pieces)
     # A term such as the caller's own matrix has no variable to move.
     for term, names in (entry for role in _ROLES for entry in recipe.columns.get(role, ())):

@@ -94,3 +94,18 @@ def numeric(value: Any, expr: str, length: int) -> Any:
         )
     require_numbers(column, repr(expr))
     return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
+
+
+def slope_variable(value: Any, expr: str, name: str, length: int) -> Array:
+    """Return the one column of numbers on which the groups of ``name`` have their slopes."""
+    is_column = np.ndim(value) == 1 and len(value) == length
+    column = pd.Series(value) if is_column else None
+    if column is None or column.dtype == "category" or not is_numbers(column):
+        raise InputError(
+            f"In {name}, {expr!r} must be one column of numbers. Convert dates or text first; for "
+            "an effect for each pair of labels, write a^b."
+        )
+    numbers = column.to_numpy(dtype=float, na_value=np.nan)
+    if count := int(np.isinf(numbers).sum()):
+        raise InputError(f"In {name}, {expr!r} is infinite in {count:,} rows.")
+    return numbers
