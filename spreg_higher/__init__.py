@@ -8,6 +8,7 @@ from .models.best import GM_Combo_Best, GM_Lag_Best
 from .models.cross_section import GM_Combo_HigherOrder, GM_Error_HigherOrder
 from .models.dynamic import GM_Panel_Dynamic
 from .models.least_squares import GM_Lag_HigherOrder, OLS_HigherOrder
+from .models.likelihood_panels import ML_Panel_Dynamic, ML_Panel_HigherOrder
 from .models.maximum_likelihood import (
     ML_Combo_HigherOrder,
     ML_Error_HigherOrder,
@@ -36,6 +37,8 @@ __all__ = [
     "ML_Combo_HigherOrder",
     "ML_Error_HigherOrder",
     "ML_Lag_HigherOrder",
+    "ML_Panel_Dynamic",
+    "ML_Panel_HigherOrder",
     "Model",
     "OLS_HigherOrder",
     "SpregHigherError",

@@ -12,12 +12,17 @@ from .gls import Regression
 from .records import Problem
 
 _LEVEL = 0.004  # of each of the two tests
+_REMEDY = 'Fit GM_Panel_HigherOrder with robust="cluster".'
 _FEW = 5  # units
 _MATERIAL = (0.75, 1.15)  # a ratio of standard errors outside these bounds
 
 
 def check_classical(
-    problem: Problem, influence: Span, shocks: Array, gram: Array | None = None
+    problem: Problem,
+    influence: Span,
+    shocks: Array,
+    gram: Array | None = None,
+    remedy: str = _REMEDY,
 ) -> tuple[Notice, ...]:
     """Test the whitened residuals, if clustering by unit would change a standard error.
 
@@ -63,8 +68,7 @@ def check_classical(
     worst = ratios.max() if ratios.max() >= _MATERIAL[1] else ratios.min()
     text = (
         f"The residuals are {' and '.join(found)}, which these standard errors do not allow for: "
-        f"clustering by unit would multiply one of them by {worst:.2f}. Fit GM_Panel_HigherOrder "
-        'with robust="cluster".'
+        f"clustering by unit would multiply one of them by {worst:.2f}. {remedy}"
     )
     return (warning("classical-errors", text),)
 

@@ -18,6 +18,16 @@ from ..operators.matrices import Array, Matrix
 
 
 @dataclass(frozen=True)
+class Whole:
+    """A dynamic panel with gaps, before the rows that lack their lags were left out."""
+
+    panel: Panel
+    used: Array
+    lag: tuple[Matrix, ...]
+    error: tuple[Matrix, ...]
+
+
+@dataclass(frozen=True)
 class Past:
     """What a dynamic panel knows of the period before each row."""
 
@@ -27,6 +37,7 @@ class Past:
     yend: Array
     has_slx: bool = False
     row_sums: Array | None = None  # now and in the period before; None if all are equal
+    whole: Whole | None = None
 
 
 @dataclass(frozen=True)
@@ -143,6 +154,9 @@ class Solution:
     spatial_errors: float | None = None  # their z statistic, where that takes all the moments
     logll: float | None = None  # the likelihood's own maximum, which ``delta`` may not be
     logll_error: float = 0.0  # its standard deviation, where probes stand in for determinants
+    factors: Array | None = None  # unseen ones, with a row for each period
+    loadings: Array | None = None  # and for each unit
+    spent: int = 0  # the degrees of freedom that those take
     imputed: Array | None = None  # the unseen values of y
     notices: tuple[Notice, ...] = ()
 

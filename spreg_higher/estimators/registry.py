@@ -5,7 +5,7 @@ from .best_gmm import Best
 from .description import Estimator
 from .dynamic_gmm import Dynamic
 from .error_components import ErrorComponents, Hierarchical
-from .likelihood.estimator import Likelihood
+from .likelihood.estimator import Likelihood, PanelLikelihood
 from .pooled import Pooled
 from .sarar import Sarar
 from .two_stage import TwoStage
@@ -20,4 +20,5 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "pooled": Pooled,
     "dynamic": Dynamic,
     "likelihood": Likelihood,
+    "panel likelihood": PanelLikelihood,
 }

@@ -13,6 +13,7 @@ from ..gmm.instruments import Span, basis_of
 from ..operators.matrices import Array, Matrix, column_norms, lag, side_by_side
 from .hypotheses import ChiSquareTest, quadratic_test
 from .lm_tests import _error_scores
+from .residual_tests import wide_clusters
 from .result import Result
 
 KINDS = ("slx", "robust slx", "lag robust to slx", "lag and slx", "error and slx")
@@ -66,15 +67,13 @@ def durbin_tests(result: Result, matrices: Sequence[Matrix], names: Sequence[str
 def _quadratic_scores(result: Result, matrices: Sequence[Matrix]) -> tuple[Array, Array, Array]:
     """Return each e'We, their covariance, and their slopes in rho."""
     problem, e = result.problem, result.solution.residuals
-    scores, covariance, slopes = _error_scores(result, matrices)
-    if slopes is None and problem.dependence.is_robust:
-        lags = problem.within(np.column_stack([lag(w, e) for w in matrices]))
-        slopes = 2 * Forms([symmetric_form(w) for w in matrices]).grams(lags, e[:, None])[..., 0]
-    return (
-        scores,
-        covariance,
-        covariance * problem.free_rows / (e @ e) if slopes is None else slopes,
-    )
+    forms, scores, covariance = _error_scores(result, matrices, e)
+    if not problem.dependence.is_robust:
+        return scores, covariance, covariance * problem.free_rows / (e @ e)
+    if wide_clusters(result) is None:
+        forms = Forms([symmetric_form(w) for w in matrices])
+    lags = problem.within(np.column_stack([lag(w, e) for w in matrices]))
+    return scores, covariance, 2 * forms.grams(lags, e[:, None])[..., 0]
 
 
 def _tests(quadratic: tuple[Array, ...], linear: tuple[Array, ...]) -> list[ChiSquareTest]:

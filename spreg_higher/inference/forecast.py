@@ -76,6 +76,8 @@ def forecast(result: Result, data: NewData) -> pd.Series:
     effects = np.where(np.isnan(effects), np.nanmean(effects), effects)
     for levels in result.levels_of("period"):
         effects = effects + levels.iloc[-1]
+    if result.solution.factors is not None:  # they stay at their last values, as time effects do
+        effects = effects + result.solution.loadings @ result.solution.factors[-1]
 
     system, path = system_of(result, matrices[: len(result.lags)]), np.empty(new.count)
     trends = np.where(np.isnan(trends), np.nanmean(trends), trends)

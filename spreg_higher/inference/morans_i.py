@@ -23,7 +23,7 @@ def morans_i(result: Result, matrices: Sequence[Matrix], names: Sequence[str]) -
     totals = np.array([row_sums(w).sum() for w in matrices])
     values = np.array([e @ lag(w, e) for w in matrices]) / (e @ e) * len(e) / totals
     if problem.effects or problem.dependence.is_robust:
-        scores, covariance, _ = _error_scores(result, matrices)
+        _, scores, covariance = _error_scores(result, matrices, e)
         z = scores / np.sqrt(np.diag(covariance)) * np.sign(totals)
     else:
         basis = basis_of(problem.z)[0].array()

@@ -161,7 +161,7 @@ class Result:
 
     @cached_property
     def degrees_of_freedom(self) -> int:
-        return self.n - self.assembly.effects.rank - len(self.solution.delta)
+        return self.n - self.effects.rank - self.solution.spent - len(self.solution.delta)
 
     @property
     def student(self) -> int | None:
@@ -255,6 +255,8 @@ class Result:
             return []
         problem, roster, used = self.plain, self.sample.roster, self.assembly.used
         total = problem.y - problem.z @ self.solution.delta - self.solution.residuals
+        if self.solution.factors is not None:
+            total = total - np.ravel(self.solution.loadings @ self.solution.factors.T)
         factors = self.assembly.absorption.factor_of
 
         def labels(kind: str, name: str) -> pd.Index:

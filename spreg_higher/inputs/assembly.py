@@ -1,5 +1,6 @@
 """From a sample and a choice of terms to a problem: its columns, effects and dependence."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -7,13 +8,13 @@ import numpy as np
 from ..errors import InputError, listing
 from ..estimators.description import Description
 from ..estimators.histories import Histories, on_forward_deviations
-from ..estimators.records import Past, Problem
+from ..estimators.records import Past, Problem, Whole
 from ..gmm.dependence import Clustered, Conley, Dependence, DriscollKraay, White
 from ..gmm.instruments import Columns, Term, basis_of, evaluate
 from ..notices import Notice
 from ..operators.effects import Effects
 from ..operators.groups import Grouping, Panel
-from ..operators.matrices import Array, Matrix, column_norms, compact, lag
+from ..operators.matrices import Array, Matrix, column_norms, compact, distinct, lag
 from ..operators.ordering import select
 from ..operators.stability import Stability
 from .absorption import Absorption
@@ -182,15 +183,20 @@ class Assembly:
         endogenous: list[Term] = [((), start + j) for j in range(count)]
         endogenous += [((r,), start + count) for r in range(len(lags))]
         z = evaluate(terms + endogenous, self.matrices, [x, q, yend, history, y])
+        errors = self.weights("error").matrices
         if self.used is not None and sample.is_stacked:
-            lags = tuple(compact(select(w, np.flatnonzero(self.used))) for w in lags)
+            assert past is not None and sample.panel is not None
+            past = replace(past, whole=Whole(sample.panel, self.used, lags, errors))
+            rows = np.flatnonzero(self.used)
+            fitted = {id(w): compact(select(w, rows)) for w in distinct(lags + errors)}
+            lags, errors = (tuple(fitted[id(w)] for w in own) for own in (lags, errors))
         return Problem(
             y=self._rows(y[:, 0]),
             z=self._rows(z),
             exogenous=len(terms),
             instruments=None,
             lag=lags,
-            error=self.weights("error").matrices,
+            error=errors,
             moving=self.weights("moving").matrices,
             panel=self.panel,
             effects=self.effects,

@@ -16,8 +16,40 @@ from .panels import PanelModel
 from .signatures import with_shared_options
 
 
+class DynamicModel(PanelModel):
+    """What the dynamic panels share."""
+
+    @property
+    def phi(self) -> Array:
+        """Coefficients of y's own past, from one period back."""
+        return self._result.values("past")
+
+    @property
+    def eta(self) -> Array:
+        """Coefficients of the neighbours' past, one for each matrix."""
+        return self._result.values("space_time")
+
+    @property
+    def largest_root(self) -> float:
+        """The modulus of the system's largest root. Below 1, shocks die out."""
+        return dynamics.largest_root(self._result)
+
+    @property
+    def ar2_test(self) -> ChiSquareTest | None:
+        """Arellano and Bond's test of serial correlation of order two in the differenced
+        residuals; None unless some unit has four consecutive residuals."""
+        return serial_test(self._result)
+
+    def _facts(self) -> dict[str, object]:
+        return super()._facts() | {"Largest root": self.largest_root}
+
+    def _tests(self) -> dict[str, ChiSquareTest]:
+        test = self.ar2_test
+        return super()._tests() | ({} if test is None else {"AR(2) in differences": test})
+
+
 @with_shared_options
-class GM_Panel_Dynamic(PanelModel):
+class GM_Panel_Dynamic(DynamicModel):
     """A panel with unit effects and lags of y in time and in space, by GMM.
 
     It suits short panels and errors of unequal variance; see :ref:`method-dynamic`. It adds the
@@ -97,31 +129,3 @@ class GM_Panel_Dynamic(PanelModel):
         given = Arguments(y, x, {"w": w, "w_slx": w_slx}, yend, q, None, cluster, keys)
         title = "GMM DYNAMIC SPATIAL PANEL MODEL - FIXED EFFECTS"
         self._result = fit_model(type(self), title, Dynamic(), given, spec, options)
-
-    @property
-    def phi(self) -> Array:
-        """Coefficients of y's own past, from one period back."""
-        return self._result.values("past")
-
-    @property
-    def eta(self) -> Array:
-        """Coefficients of the neighbours' past, one for each matrix."""
-        return self._result.values("space_time")
-
-    @property
-    def largest_root(self) -> float:
-        """The modulus of the system's largest root. Below 1, shocks die out."""
-        return dynamics.largest_root(self._result)
-
-    @property
-    def ar2_test(self) -> ChiSquareTest | None:
-        """Arellano and Bond's test of serial correlation of order two in the differenced
-        residuals; None unless some unit has four consecutive residuals."""
-        return serial_test(self._result)
-
-    def _facts(self) -> dict[str, object]:
-        return super()._facts() | {"Largest root": self.largest_root}
-
-    def _tests(self) -> dict[str, ChiSquareTest]:
-        test = self.ar2_test
-        return super()._tests() | ({} if test is None else {"AR(2) in differences": test})

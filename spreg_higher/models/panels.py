@@ -52,7 +52,9 @@ class PanelModel(Model, PanelTests):
         }
 
 
-class _Components(PanelModel):
+class ComponentsModel(PanelModel):
+    """What the panels that may have random effects share."""
+
     def random_effects(self) -> prediction.RandomEffects:
         """Return the best linear predictions of the random effects.
 
@@ -73,7 +75,7 @@ class _Components(PanelModel):
 
 
 @with_shared_options
-class GM_Panel_HigherOrder(_Components):
+class GM_Panel_HigherOrder(ComponentsModel):
     """A panel with or without unit effects, and with lags of y, SAR errors, both or neither.
 
     The method is Badinger and Egger's (2008); see :ref:`method-panel`. With one matrix it is
@@ -279,7 +281,7 @@ class GM_Panel_Pooled(PanelModel):
 
 
 @with_shared_options
-class GM_Hierarchical_ARMA(_Components):
+class GM_Hierarchical_ARMA(ComponentsModel):
     """Units nested in groups, with a random effect at each level and spatial ARMA errors.
 
     The method is Ye, Liang, Lin and Long's (2019); see :ref:`method-hierarchical`. With one

@@ -43,7 +43,7 @@ _REPORT = "vm latex spat_diag spat_impacts name_w name_gwk name_ds"
 _COLUMNS = "terms instruments name_x name_yend name_q"
 _ESTIMATES = (
     "delta lam theta variances covariance residuals sigma2 overidentification "
-    "iterations strength serial spatial_errors logll logll_error"
+    "iterations strength serial spatial_errors logll logll_error factors loadings spent"
 )
 _DATA = "values names columns unseen terms"
 _ROWS = "grid kept places is_labelled keys"

@@ -120,6 +120,16 @@ class Projection:
             sums = sparse.vstack((sums, self._slope_sums), format="csr")
         return _NormalEquations(product(transpose(self.columns), self.columns), sums)
 
+    def spanned(self, coordinates: Array) -> Array:
+        """Multiply by an orthonormal basis of the swept columns, which has ``rank`` columns."""
+        assert self.columns is not None
+        (upper, kept), full = (
+            self._system.factor,
+            np.zeros((self.columns.shape[1], coordinates.shape[1])),
+        )
+        full[kept] = linalg.solve_triangular(upper, coordinates)
+        return self.sweep(self.columns @ full)
+
     @property
     def rank(self) -> int:
         """The number of independent columns. Only for a projection that is not iterative."""

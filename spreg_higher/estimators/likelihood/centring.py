@@ -9,16 +9,28 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy import sparse
 
-from ...gmm.basis import orthonormal
 from ...operators import traces
-from ...operators.matrices import Array, row_inner, scale_rows
+from ...operators.group_slopes import SlopedGrouping, ranks_of
+from ...operators.matrices import (
+    Array,
+    Matrix,
+    compact,
+    distinct,
+    over_periods,
+    row_inner,
+    scale_rows,
+    transpose,
+)
+from ...operators.products import product
 from ...operators.traces import sign_probes
-from ..best_moments import multiplier_diagonals
+from ..best_moments import forward, multiplier_diagonals
 from ..records import Problem
+from .controls import Controls
 from .responses import Responses
 
-_FEWEST = 6  # probes, whose spread gives their error
+_FEWEST = 4  # probes, whose spread gives their error
 
 
 @dataclass(frozen=True)
@@ -29,116 +41,133 @@ class Taken:
     covariance: Array
 
 
-class EffectProbes:
-    """Columns U in the span of the effects, whose U U' is the projection on it.
+def is_affordable(rows: int, columns: int, asks_exact: bool) -> bool:
+    """Say whether a basis of so many columns can stand in for probes."""
+    return rows * columns <= (2**26 if asks_exact else 2**22)
 
-    They are a basis if the effects are few. Otherwise that holds in expectation, and each group
-    gets one sign: most of a group's response falls on itself, and that part is then exact.
+
+def centred_diagonals(responses: Responses) -> tuple[Array, float]:
+    """Return the diagonals within a period less their means, and their error in standard errors.
+
+    There is a row for each row of the weights, and a column for each rho and lambda.
+    """
+    spatial, errors = responses.spatial, responses.errors
+    units = (spatial.matrices + errors.matrices)[0].shape[0]
+    if units <= traces.EXACT_UP_TO:
+        blocks = sign_probes(units, units)
+        parts = (np.array([row_inner(b, g) for g in forward(spatial, errors, b)]) for b in blocks)
+        diagonals, error = reduce(np.add, parts).T, 0.0
+    else:
+        diagonals, error = multiplier_diagonals(spatial, errors)
+    return diagonals - diagonals.mean(axis=0), error
+
+
+class Centring:
+    """For effects of any kind, by columns U in their span whose U U' is the projection on it.
+
+    U is a basis if the effects are few. Otherwise that holds in expectation, and each effect gets
+    one sign: most of a group's response falls on itself, and that part is then exact.
     """
 
-    def __init__(self, problem: Problem, exact: bool) -> None:
+    def __init__(self, problem: Problem, asks_exact: bool) -> None:
         self._problem, n, rank = problem, len(problem.y), problem.effects.rank
-        count = int(np.clip(2**20 // n, _FEWEST, 256))
-        is_cheap = n * rank <= (2**26 if exact else 2**22)
-        self.is_exact = is_cheap or rank <= count
-        self._count = count
-
-    def _rest(self, values: Array) -> Array:
-        """Project on what the other effects add to the largest set."""
-        groups = self._problem.effects.largest
-        return (values if groups is None else groups.demean(values)) - self._problem.within(values)
+        self._count = int(np.clip(2**20 // n, _FEWEST, 256))
+        self.is_exact = is_affordable(n, rank, asks_exact) or rank <= self._count
 
     @cached_property
-    def blocks(self) -> list[Array]:
-        return list(self._basis() if self.is_exact else self._signs())
+    def _levels(self) -> Matrix | None:
+        """The largest set's dummies, of unit length."""
+        groups = self._problem.effects.largest
+        return None if groups is None else groups.dummies @ sparse.diags_array(groups.sizes**-0.5)
 
-    def _basis(self) -> Iterator[Array]:
-        effects, n = self._problem.effects, len(self._problem.y)
-        groups, rest = effects.largest, effects.rank
-        if groups is not None:
-            rest -= len(groups)
-            for block in sign_probes(len(groups), len(groups), n):
-                yield scale_rows(block, groups.sizes**-0.5)[groups.codes]
-        if rest:
-            drawn = self._rest(np.random.default_rng(0).normal(size=(n, rest + 8)))
-            yield orthonormal(drawn).q @ np.linalg.svd(orthonormal(drawn).r)[0][:, :rest]
+    @cached_property
+    def _controls(self) -> Controls:
+        """The links between the largest set's groups."""
+        problem, levels = self._problem, self._levels
+        assert levels is not None
+        links = [over_periods(m, len(problem.y)) for m in distinct(problem.lag + problem.error)]
+        back = transpose(levels)
+        return Controls([compact(product(back, product(m, levels))) for m in links], back.shape[0])
 
-    def _signs(self) -> Iterator[Array]:
-        effects, n = self._problem.effects, len(self._problem.y)
-        groups, generator = effects.largest, np.random.default_rng(n)
-        for signs in sign_probes(n, self._count):
-            block = np.zeros(signs.shape)
-            if groups is None or effects.rank > len(groups):
-                block = self._rest(signs)
-            if groups is not None:
-                own = generator.choice([-1.0, 1.0], (len(groups), signs.shape[1]))
-                block += scale_rows(own, (groups.sizes * self._count) ** -0.5)[groups.codes]
-            yield block
+    @cached_property
+    def _blocks(self) -> list[tuple[Array, Array | None]]:
+        """The columns U, with the largest set's signs where those are random."""
+        n, remove = len(self._problem.y), self._problem.effects.remove
+        parts = [] if self._levels is None else [self._levels.__matmul__]
+        sizes = [] if self._levels is None else [self._levels.shape[1]]
+        if isinstance(remove.swept, SlopedGrouping):
+            parts.append(remove.swept.slopes.columns.__matmul__)
+            sizes.append(remove.swept.slopes.is_kept.size)
+        if remove.is_iterative:
+            parts.append(lambda signs: remove.sweep(signs) - remove(signs))
+            sizes.append(n)
+        elif remove.rank:
+            parts.append(remove.spanned)
+            sizes.append(remove.rank)
+        if self.is_exact:
+            pairs = zip(parts, sizes)
+            return [(part(b), None) for part, size in pairs for b in sign_probes(size, size, n)]
+        generator, blocks = np.random.default_rng(n), []
+        for width in (block.shape[1] for block in sign_probes(n, self._count)):
+            signs = [
+                generator.choice([-1.0, 1.0], (size, width)) / self._count**0.5 for size in sizes
+            ]
+            total = reduce(np.add, (part(own) for part, own in zip(parts, signs)))
+            blocks.append((total, None if self._levels is None else signs[0]))
+        return blocks
 
-    def pairs(self, responses: Responses) -> Iterator[tuple[Array, Array]]:
+    def _pairs(self, responses: Responses) -> Iterator[tuple[Array, Array, Array | None]]:
         """Yield R and L whose R L' sum to P, the projection on the filtered effects."""
         errors = responses.errors
-        for block in self.blocks:
-            if not errors.coefficients.any():
-                yield block, block
+        for block, signs in self._blocks:
+            if not errors.coefficients.any() and responses.variance is None:
+                yield block, block, signs
                 continue
-            left = errors.solve(block, transposed=True)
-            yield errors.apply(block), left - responses.project(left)
+            left = responses.shrink(errors.solve(block, transposed=True), -1)
+            yield responses.shrink(errors.apply(block)), left - responses.project(left), signs
 
-    def taken(self, responses: Responses) -> Taken:
-        """Return tr(P G) for each operator."""
-        parts = [
-            [np.einsum("ij,ij->j", left, image) for image in responses.forward(right)]
-            for right, left in self.pairs(responses)
-        ]
+    def taken(self, responses: Responses, whole: Array) -> Taken:
+        """Return tr(P G) for each operator, whose ``whole`` traces are known."""
+        parts = []
+        for right, left, signs in self._pairs(responses):
+            images = responses.forward(right)
+            own = np.array([np.einsum("ij,ij->j", left, image) for image in images])
+            if signs is not None and self._levels is not None:
+                plain = (responses.errors.solve(responses.shrink(image, -1)) for image in images)
+                sums = np.array([self._levels.T @ image for image in plain])
+                known, rest = self._controls.split(signs, sums)
+                own += known.sum(axis=1)[:, None] / self._count
+                own -= np.einsum("gp,jgp->jp", signs, sums - rest)
+            parts.append(own)
         each = np.hstack(parts)
         gaps = each - each.mean(axis=1, keepdims=True)
         spread = 0 if self.is_exact else self._count / (self._count - 1)
         return Taken(each.sum(axis=1), spread * gaps @ gaps.T)
 
-    def diagonals(self, responses: Responses) -> tuple[Array, Array]:
-        """Return what the effects take from each operator's diagonal, and P's own diagonal."""
-        n, is_error = len(self._problem.y), responses.is_error
-        taken, own = np.zeros((len(is_error), n)), np.zeros(n)
-        for right, left in self.pairs(responses):
-            own += row_inner(right, left)
+    def weights(self, responses: Responses, diagonals: Array, whole: Array) -> Array:
+        """Return each squared residual's weight, given the operators' own ``diagonals``."""
+        problem, is_error = self._problem, responses.is_error
+        left_over = np.repeat(diagonals, len(problem.y) // len(diagonals), axis=0).T.copy()
+        lost = np.zeros(len(problem.y))
+        for right, left, _ in self._pairs(responses):
+            lost += row_inner(right, left)
             ahead = responses.forward(right) if is_error.any() else []
             for j, back in enumerate(responses.backward(left)):
+                left_over[j] -= row_inner(right, responses.project(back) if is_error[j] else back)
                 if is_error[j]:
-                    taken[j] += row_inner(right, responses.project(back)) + row_inner(
-                        ahead[j], left
-                    )
-                else:
-                    taken[j] += row_inner(right, back)
-        return taken.T, own
+                    left_over[j] -= row_inner(ahead[j], left)
+        weights = self._unmixed(left_over.T)
+        # A constant makes the mean exact under equal variances.
+        means = whole - self.taken(responses, whole).traces
+        kept = (1 - lost) * problem.free_rows / (1 - lost).sum()
+        return weights + (means - kept @ weights) / problem.free_rows
 
-
-def centred_diagonals(responses: Responses) -> tuple[Array, float]:
-    """Return each operator's diagonal less its mean, and the error in standard errors."""
-    spatial, errors, n = responses.spatial, responses.errors, len(responses.problem.y)
-    units = (spatial.matrices + errors.matrices)[0].shape[0]
-    if units <= traces.EXACT_UP_TO:
-        blocks = (
-            [row_inner(b, g) for g in responses.forward(b)] for b in sign_probes(units, units)
-        )
-        diagonals, error = reduce(np.add, map(np.array, blocks)).T, 0.0
-    else:
-        diagonals, error = multiplier_diagonals(spatial, errors)
-    return np.repeat(diagonals - diagonals.mean(axis=0), n // units, axis=0), error
-
-
-def row_weights(problem: Problem, diagonals: Array, kept: Array) -> Array:
-    """Return weights for the squared residuals, whose sum has the mean ``diagonals' sigma2``.
-
-    A squared residual mixes the variances of its group, which is undone exactly for the largest
-    set of effects. A constant then makes the mean exact under equal variances, given ``kept``,
-    the diagonal of Q.
-    """
-    groups, weights = problem.effects.largest, diagonals
-    if groups is not None:
-        sizes = groups.sizes[groups.codes]
+    def _unmixed(self, diagonals: Array) -> Array:
+        """A squared residual mixes its group's variances. Undo that for the largest set."""
+        if (groups := self._problem.effects.remove.swept) is None:
+            return diagonals
+        sizes, used = groups.sizes[groups.codes], ranks_of(groups)[groups.codes]
         means = groups.means(diagonals)[groups.codes]
-        within = np.where(sizes > 2, sizes / np.maximum(sizes - 2, 1), 0)
-        between = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), 0)
-        weights = scale_rows(diagonals - means, within) + scale_rows(means, between)
-    return weights + (diagonals.sum(axis=0) - kept @ weights) / problem.free_rows
+        within = np.where(sizes > 2 * used, sizes / np.maximum(sizes - 2 * used, 1), 0)
+        between = np.where(sizes > used, sizes / np.maximum(sizes - used, 1), 0)
+        return scale_rows(diagonals - means, within) + scale_rows(means, between)

@@ -1,23 +1,22 @@
-"""SARAR(R,S) by maximum likelihood: Ord (1975), Lee and Liu (2010), and Liu and Yang (2015)."""
+"""Maximum likelihood with any lags and errors: Ord (1975), Lee and Yu (2010), and Yang (2018)."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from ...errors import EstimationError
-from ...notices import Notice
-from ...operators import traces
+from ...notices import Notice, warning
 from ...operators.matrices import Array
 from ..description import Description, Estimator
 from ..identification import refuse_exchangeable
 from ..records import Problem, Solution
 from . import remarks
+from .common_factors import MOST_AUTO, chosen_count, most_factors, require_bearable
+from .concentration import Point
+from .entrants import with_entrants
 from .information import Scores
-from .search import Summit, climb
-from .surface import Surface
-
-_EXACT_ON_REQUEST = 10_000  # rows, up to which exact determinants bring exact standard errors
+from .panel_checks import check_panel, serial_statistic
+from .summits import maxima, root
+from .surface import Choices, Surface
 
 
 @dataclass(frozen=True)
@@ -31,40 +30,49 @@ class Likelihood(Estimator):
     def description(self) -> Description:
         return Description("ML", robust=("white",), is_likelihood=True)
 
+    def choices(self, solution: Solution | None = None) -> Choices:
+        """Return what the surface needs to know; given the ``solution``, as it was fitted."""
+        return Choices(self.method != "auto")
+
     def fit(self, problem: Problem) -> Solution:
-        if not np.ptp(problem.z[:, : problem.exogenous], axis=0).any() and not problem.effects:
+        return self._fit(problem, self.choices())
+
+    def _fit(self, problem: Problem, choices: Choices) -> Solution:
+        has_mean = np.ptp(problem.z[:, : problem.z.shape[1] - len(problem.lag)], axis=0).any()
+        if not has_mean and (problem.panel is not None or not problem.effects):
             refuse_exchangeable(problem.lag, problem.error)
-        surface = Surface(problem, self.method != "auto")
-        summits = self._maxima(surface)
-        summit, is_robust = summits[0], problem.dependence.is_robust
-        if problem.effects:
-            summit = self._root(surface, summit, False)
+        problem, fitted = with_entrants(problem)
+        surface, is_robust = Surface(problem, choices), problem.dependence.is_robust
+        summits = maxima(surface, self.epsilon)
+        summit = summits[0]
         logll, logll_error = surface.logll(summit.theta)
         if is_robust:
-            summit = self._root(surface, summit, True)
+            summit = root(surface, summit, self.epsilon, is_robust=True)
+        weights = surface.weights(summit.local.at, is_robust)
+        point = surface.point(summit.theta)
+        found = Scores(surface, point, weights).information(choices.exact)
+        serial = serial_statistic(surface, point, found)
+        notices = check_panel(surface, point, found, serial)
+        notices = notices or remarks.unequal_variances(surface, point, found)
+        notices += remarks.accuracy(surface, summit, found, logll_error)
+        notices += remarks.rho_or_lambda(surface, summits, found)
 
-        point, n = surface.point(summit.theta), len(problem.y)
-        responses = surface.responses(summit.theta, 1e-4)
-        weights = surface.weights(summit.theta, is_robust)
-        is_exact = n <= (_EXACT_ON_REQUEST if surface.asks_exact else traces.EXACT_UP_TO)
-        found = Scores(responses, point.shocks, point.residuals, weights).information(is_exact)
-        notices: tuple[Notice, ...] = (
-            *remarks.accuracy(surface, summit, found, logll_error),
-            *remarks.rho_or_lambda(surface, summits, found),
-            *remarks.unequal_variances(surface, point, found),
-        )
-        order = surface.layout.reported
-        return Solution(
+        order, sigma2 = surface.layout.reported, float(point.shocks @ point.shocks / surface.rows)
+        solution = Solution(
             delta=point.delta,
             lam=summit.theta[surface.layout.lam],
             covariance=found.covariance[np.ix_(order, order)],
-            residuals=point.residuals,
-            sigma2=float(point.shocks @ point.shocks / problem.free_rows),
+            residuals=point.residuals[fitted],
+            sigma2=sigma2,
             iterations=summit.steps,
+            serial=serial,
             logll=logll,
             logll_error=logll_error,
-            notices=notices,
+            notices=tuple(notices),
         )
+        if choices.random_effects:
+            return _with_variances(solution, surface, point, found.covariance, weights)
+        return _with_factors(solution, surface, point) if choices.factors else solution
 
     def detour(self, problem: Problem, solution: Solution, delta: Array, lam: Array) -> float:
         """Return what to add to the gain in log-likelihood over the point ``delta``, ``lam``.
@@ -72,86 +80,95 @@ class Likelihood(Estimator):
         With effects, each log-likelihood adds up the adjusted score along a line from zero. Two
         such lines do not quite differ by the line between their ends, which a test must follow.
         """
-        surface = Surface(problem, self.method != "auto")
-        if not problem.effects or surface.layout.size < 2:
+        choices = self.choices(solution)
+        if choices.factors or choices.random_effects:  # their effects lie nearly along the filter
             return 0.0
-        start, end = (
-            surface.layout.searched(*pair)
-            for pair in ((delta, lam), (solution.delta, solution.lam))
-        )
+        surface = Surface(with_entrants(problem)[0], choices)
+        if not surface.has_effects or surface.layout.size < 2:
+            return 0.0
+        start = surface.layout.searched(delta, lam)
+        end = surface.layout.searched(solution.delta, solution.lam)
         legs = ((0 * end, start), (start, end), (end, 0 * end))
         return sum(surface.integral(*leg)[0] for leg in legs)
 
-    def _tolerance(self, surface: Surface, summit: Summit) -> float:
-        """Return ``epsilon`` in standard errors, or as much as approximations can deliver."""
-        if not all(own.is_exact for own in surface.determinants):
-            return 1e-3
-        scales = np.r_[summit.local.space.scales, np.ones(surface.layout.pasts)]
-        least = np.linalg.svd(summit.root / scales, compute_uv=False)[-1]
-        return float(np.clip(self.epsilon * least, 1e-6, 1e-2))
 
-    def _maxima(self, surface: Surface) -> list[Summit]:
-        """Return the local maxima of the plain likelihood, the highest first."""
-        rough = partial(surface.plain, is_rough=True)
-        found: list[Summit] = []
+@dataclass(frozen=True)
+class PanelLikelihood(Likelihood):
+    """``factors`` is a number of unseen factors, or "auto"."""
 
-        def add(start: Array) -> None:
-            summit = climb(rough, start, 0.05)
-            if all(np.linalg.norm(s.root @ (s.theta - summit.theta)) > 0.5 for s in found):
-                found.append(summit)
+    random_effects: bool = False
+    lee_yu: bool = True
+    factors: int | str = 0
 
-        for start in _starts(surface):
-            add(start)
-        swapped = _swapped(surface, found[0].theta)
-        if not np.array_equal(swapped, found[0].theta) and surface.is_stable(swapped):
-            add(swapped)
-        fine = [climb(surface.plain, s.theta, self._tolerance(surface, s)) for s in found]
-        fine.sort(key=lambda summit: -surface.height(summit.theta))
-        if not fine[0].is_settled:
-            raise EstimationError(
-                "The search for the likelihood's maximum did not settle, as happens when the "
-                "likelihood is nearly flat. Use fewer matrices, or matrices that differ more."
+    @property
+    def description(self) -> Description:
+        return replace(super().description, robust=("white", "cluster"), efficient=True)
+
+    def choices(self, solution: Solution | None = None) -> Choices:
+        count = self.factors if isinstance(self.factors, int) else 0
+        if solution is not None and solution.factors is not None:
+            count = solution.factors.shape[1]
+        return Choices(self.method != "auto", self.random_effects, count, self.lee_yu)
+
+    def facts(self, solution: Solution) -> dict[str, object]:
+        return {"Common factors": self.choices(solution).factors} if self.factors else {}
+
+    def fit(self, problem: Problem) -> Solution:
+        if not self.factors:
+            return super().fit(problem)
+        require_bearable(problem, self.choices().factors or 1)
+        if self.factors != "auto":
+            return super().fit(problem)
+        most = min(MOST_AUTO, most_factors(problem))
+        # With too many factors the likelihood's own maximum is still consistent, and it exists.
+        surface = Surface(problem, Choices(self.method != "auto", factors=most, adjusts=False))
+        point = surface.point(maxima(surface, 1e-4, must_settle=False)[0].theta)
+        innovations = surface.inner.base(point.theta)(problem.y - problem.z @ point.delta)
+        count = chosen_count(problem, innovations, most)
+        solution = self._fit(problem, replace(self.choices(), factors=count))
+        notices: tuple[Notice, ...] = ()
+        if count == most:
+            text = (
+                f'factors="auto" chose {most}, the most that it tries. Its criterion does so '
+                "when the periods are few, or the errors are serially correlated or of very "
+                "unequal variance. Pass a number as factors, and compare the estimates for a few."
             )
-        return fine
-
-    def _root(self, surface: Surface, start: Summit, is_robust: bool) -> Summit:
-        is_rough = surface.problem.effects and not surface.probes.is_exact
-        tolerance = self._tolerance(surface, start)
-        if is_rough or tolerance == 1e-3:
-            tolerance = 0.01
-        found = climb(partial(surface.adjusted, is_robust=is_robust), start.theta, tolerance, False)
-        if not found.is_settled:
-            remedy = "Leave out robust, or use" if is_robust else "Absorb coarser effects, or use"
-            raise EstimationError(
-                "The adjusted score has no root near the likelihood's maximum, so these data do "
-                f"not identify the model. {remedy} fewer matrices."
-            )
-        return replace(found, steps=start.steps + found.steps)
+            notices = (warning("most-factors", text),)
+        return replace(solution, notices=solution.notices + notices)
 
 
-def _starts(surface: Surface) -> list[Array]:
-    """Return the origin; with two processes, the GMM estimate of each without the other.
+def _with_variances(
+    solution: Solution, surface: Surface, point: Point, covariance: Array, weights: Array
+) -> Solution:
+    """Add sigma2_v and sigma2_mu to the parameters, by the delta method from log sigma2 and psi."""
+    variance, layout, panel = (
+        surface.inner.variance(point.theta),
+        surface.layout,
+        surface.problem.panel,
+    )
+    assert variance is not None and panel is not None
+    sigma2, own = solution.sigma2, 2 / surface.rows
+    if surface.problem.dependence.is_robust:
+        own = np.sum(panel.units.sums(point.shocks**2 / sigma2 - 1) ** 2) / surface.rows**2
+    log_sigma2 = np.r_[np.zeros(layout.exogenous), -2 * weights.mean(axis=0), 1]
+    eye = np.eye(len(log_sigma2))
+    unit = sigma2 * (variance.ratio * log_sigma2 + variance.slope * eye[-2])
+    transform = np.vstack((eye[layout.reported], sigma2 * log_sigma2, unit))
+    whole = np.pad(covariance, (0, 1))
+    whole[-1, -1] = own
+    variances = {"sigma2_v": sigma2, "sigma2_mu": sigma2 * variance.ratio * (variance.psi > 1e-7)}
+    return replace(solution, covariance=transform @ whole @ transform.T, variances=variances)
 
-    At the origin the log-determinant is -tr(A A) / 2 to second order, so the first step solves the
-    quadratic moments e'W y = sigma2 tr(W A), and needs no instruments.
-    """
-    layout = surface.layout
-    origin = np.zeros(layout.size)
-    if not (layout.lags and layout.errors):
-        return [origin]
-    local, starts = surface.plain(origin, is_rough=True), []
-    for held in (layout.lam, layout.rho):
-        stiffness = np.zeros(layout.size)
-        stiffness[held] = 1e6 * local.rows * local.space.scales[held] ** 2
-        starts.append(replace(local, hessian=local.hessian - np.diag(stiffness)).maximum()[0])
-    return starts
 
-
-def _swapped(surface: Surface, theta: Array) -> Array:
-    """Exchange the rho and the lambda of each matrix that has both."""
-    problem, swapped = surface.problem, theta.copy()
-    for r, w in enumerate(problem.lag):
-        for s, m in enumerate(problem.error, len(problem.lag)):
-            if m is w:
-                swapped[[r, s]] = theta[[s, r]]
-    return swapped
+def _with_factors(solution: Solution, surface: Surface, point: Point) -> Solution:
+    """Add factors of unit variance, each signed so that its loadings add up to more than zero."""
+    problem, factors = surface.problem, surface.inner.factors(point.theta)
+    assert factors is not None
+    rest = surface.inner.base(point.theta).split(problem.y - problem.z @ point.delta)[1]
+    series = factors.periods * len(factors.periods) ** 0.5
+    loadings = problem.grid(rest - point.residuals) @ series / len(series)
+    largest = loadings[np.abs(loadings).argmax(axis=0), np.arange(loadings.shape[1])]
+    sums = loadings.sum(axis=0)
+    signs = np.sign(np.where(np.abs(sums) > 1e-6 * np.abs(largest), sums, largest))
+    spent = problem.free_rows - surface.inner.free_rows
+    return replace(solution, factors=series * signs, loadings=loadings * signs, spent=spent)

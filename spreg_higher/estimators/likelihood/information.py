@@ -6,19 +6,22 @@ exactly and random signs give to a known error.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...gmm.dependence import Clustered
 from ...gmm.moments import symmetrise
 from ...gmm.projected import Noise
+from ...operators import traces
 from ...operators.matrices import Array
 from ...operators.traces import sign_probes
 from ...progress import step
-from .responses import Responses
+from .concentration import Point
+from .surface import Surface
 
 TOLERANCE = 0.002  # the relative error to aim for in a standard error
+_EXACT_ON_REQUEST = 10_000  # rows, up to which exact determinants bring exact standard errors
 
 
 @dataclass(frozen=True)
@@ -26,69 +29,74 @@ class Information:
     covariance: Array  # of beta and then the searched parameters
     bread: Array  # the inverse of the scores' slopes
     columns: Array  # the scores are these times the residuals, and have mean zero
-    error: float  # the largest relative error of a standard error
+    error: float = 0.0  # the largest relative error of a standard error
 
 
 class Scores:
     """``weights`` centre the operators: a row for each residual, or one row for all of them."""
 
-    def __init__(
-        self, responses: Responses, shocks: Array, disturbances: Array, weights: Array
-    ) -> None:
-        problem, self._k = responses.problem, responses.layout.exogenous
-        self._responses, self._shocks, self._weights = responses, shocks, weights
-        self._dependence = dependence = problem.dependence
-        self._variance = shocks @ shocks / problem.free_rows
-        x = responses.project(responses.errors.apply(problem.z[:, : self._k]))
-        observed, means = responses.observed(disturbances), np.zeros((len(x), weights.shape[1]))
+    def __init__(self, surface: Surface, point: Point, weights: Array) -> None:
+        self._responses = responses = surface.responses(point.theta, 1e-4)
+        problem, shocks = surface.problem, point.shocks
+        self._k, self._weights, self._has_effects = (
+            surface.layout.exogenous,
+            weights,
+            surface.has_effects,
+        )
+        self._is_robust, self._variance = (
+            problem.dependence.is_robust,
+            shocks @ shocks / surface.rows,
+        )
+        self._columns = responses.observed(shocks, point.residuals)
+        means, own = self._columns.copy(), slice(self._k, None)
         if not responses.is_error.all():
-            means = observed - responses.project(np.hstack(responses.forward(shocks[:, None])))
-            means[:, responses.is_error] = 0
-        means = np.hstack((x, means))
+            means[:, own] -= responses.project(np.hstack(responses.forward(shocks[:, None])))
+        means[:, self._k + np.flatnonzero(responses.is_error)] = 0
         self._linear = means.T @ means
-        self._columns = np.hstack((x, observed - responses.project(shocks[:, None] * weights)))
-        self._noise = Noise(len(x), np.full(len(x), self._variance**0.5))
-        if dependence.is_robust:
-            clusters = dependence.clusters if isinstance(dependence, Clustered) else None
-            factor = dependence.correction(len(x), 0, problem.effects)
-            self._noise = Noise(len(x), shocks * factor**0.5, clusters)
+        self._columns[:, own] -= responses.project(shocks[:, None] * weights)
+        self._noise, self._counted = (
+            Noise(len(shocks), np.full(len(shocks), self._variance**0.5)),
+            1.0,
+        )
+        if self._is_robust:
+            self._noise, self._counted = _robust_noise(surface, shocks)
 
-    def information(self, is_exact: bool) -> Information:
+    def information(self, asks_exact: bool) -> Information:
         step("standard errors")
-        width, n = self._noise.width, len(self._shocks)
-        count = width if is_exact else min(max(2**15 // n, 4), width)
-        found, each = self._solve(count)
-        if count < width:
-            each = np.einsum("ij,pjk,ik->pi", (own := found.bread[:, self._k :]), each, own)
-            spread = np.max(each.std(axis=0, ddof=1) / np.abs(np.diag(found.covariance))) / 2
-            wanted = np.nan_to_num(count**2 * spread**2 / TOLERANCE**2)
-            more = int(min(np.ceil(wanted), max(2**21 // n, 8), width))
-            if more > 1.5 * count:
-                found = self._solve(more)[0]
-            used = more if more > 1.5 * count else count
-            error = float(count * spread / used**0.5) if used < width else 0.0
-            return Information(found.covariance, found.bread, found.columns, error)
-        return found
+        width, n = self._noise.width, len(self._columns)
+        is_exact = n * width <= (_EXACT_ON_REQUEST if asks_exact else traces.EXACT_UP_TO) ** 2
+        count = width if is_exact else min(max(2**15 // n, 4 if n < 2**19 else 2), width)
+        found, spread = self._solve(count)
+        if count == width:
+            return found
+        wanted = min(np.ceil((spread / TOLERANCE) ** 2), max(2**21 // n, 4), width)
+        if wanted > 1.5 * count:
+            found, spread = self._solve(count := int(wanted))
+        return replace(found, error=spread / count**0.5 if count < width else 0.0)
 
-    def _solve(self, count: int) -> tuple[Information, Array]:
-        """Also return each probe's part in the covariance of the quadratic terms."""
-        own, noise = slice(self._k, None), self._noise
-        slopes, halves, pairs = (np.concatenate(part) for part in zip(*self._traces(count)))
+    def _solve(self, count: int) -> tuple[Information, float]:
+        """Also return the largest relative error that one probe would give a standard error."""
+        own, size = slice(self._k, None), len(self._responses.is_error)
+        slopes = halves = pairs = np.zeros((1, size, size))
+        if size:
+            slopes, halves, pairs = (np.concatenate(part) for part in zip(*self._traces(count)))
         jacobian = self._linear.copy()
         jacobian[own, own] += slopes.sum(axis=0)
-        if self._dependence.is_robust:
-            sums, problem = noise.back(self._columns), self._responses.problem
-            n, correction = len(self._shocks), self._dependence.correction
-            factor = correction(n, len(jacobian), problem.effects) / correction(
-                n, 0, problem.effects
-            )
-            meat = factor * sums.T @ sums
+        if self._is_robust:
+            sums = self._noise.back(self._columns)
+            meat = self._counted * sums.T @ sums
             meat[own, own] += symmetrise(pairs.sum(axis=0))
         else:
             meat = self._variance * self._linear
             meat[own, own] += halves.sum(axis=0)
         bread = _inverse(jacobian)
-        return Information(symmetrise(bread @ meat @ bread.T), bread, self._columns, 0.0), halves
+        covariance = symmetrise(bread @ meat @ bread.T)
+        each = np.einsum("ij,pjk,ik->pi", bread[:, own], halves, bread[:, own])
+        spread = each.std(axis=0) / np.abs(np.diag(covariance)) * count / 2
+        spread *= (count / max(count - 1, 1)) ** 0.5
+        return Information(covariance, bread, self._columns), float(
+            np.nan_to_num(spread).max(initial=0)
+        )
 
     def _traces(self, count: int) -> Iterator[tuple[Array, Array, Array]]:
         """Yield each probe's part in the slopes, in tr(A V A V + A V A'V), and in the first alone.
@@ -96,8 +104,8 @@ class Scores:
         That last leaves out what stays within a cluster, which the sums by cluster already hold.
         """
         responses, noise, is_error = self._responses, self._noise, self._responses.is_error
-        project, is_robust = responses.project, self._dependence.is_robust
-        n, size = len(self._shocks), len(is_error)
+        project = responses.project if self._has_effects else lambda values: values
+        n, size, is_robust = len(self._columns), len(is_error), self._is_robust
         own, squares = np.zeros((size, noise.width)), np.zeros((size, size))
         for signs in sign_probes(noise.width, count, n * size // 2):
             probes = project(noise.draw(signs))
@@ -107,7 +115,7 @@ class Scores:
             left = [project(b - c) for b, c in zip(back, centres)]
             both = np.add(right, left)
             slopes = _gram(both, ahead) if is_robust else _gram(both, both) / 2
-            if responses.problem.effects:  # the effects' estimates respond to the parameters too
+            if self._has_effects:  # the effects' estimates respond to the parameters too
                 lost = np.array([b - project(b) for b in back])
                 slopes += ~is_error[:, None] * (_gram(lost, ahead) + is_error * _gram(lost, lost))
             if not is_robust:
@@ -124,6 +132,24 @@ class Scores:
             if count < noise.width:
                 inside = (inside - squares) * count / (count - 1)
             yield np.zeros((0, size, size)), np.zeros((0, size, size)), -inside[None]
+
+
+def _robust_noise(surface: Surface, shocks: Array) -> tuple[Noise, float]:
+    """Return the residuals as a root of the shocks' covariance, and the factor for the parameters.
+
+    Random effects mix a unit's periods, so each unit is then a cluster at least.
+    """
+    problem, n = surface.problem, len(shocks)
+    dependence, count = problem.dependence, surface.layout.exogenous + surface.layout.size
+    if surface.layout.variances and problem.panel and not isinstance(dependence, Clustered):
+        dependence = Clustered(problem.panel.units)
+    clusters = dependence.clusters if isinstance(dependence, Clustered) else None
+    # Loadings lie within the clusters, where they cost nothing, but factors do not.
+    spent = problem.free_rows - surface.rows
+    if clusters is not None:
+        spent = surface.choices.factors * problem.shape[1]
+    without, with_count = (dependence.correction(n, spent + k, problem.effects) for k in (0, count))
+    return Noise(n, shocks * without**0.5, clusters), with_count / without
 
 
 def _gram(left: Array | list[Array], right: Array | list[Array]) -> Array:

@@ -7,9 +7,10 @@ from ...notices import Notice, note, warning
 from ...operators.determinants import LogDeterminant
 from ...operators.matrices import Array, row_inner
 from ..identification import confusion
+from .concentration import Point
 from .information import Information
 from .search import Summit
-from .surface import Point, Surface
+from .surface import Surface
 
 _ROUGH = 0.1  # standard errors, from which an approximation gets a warning
 _LEVEL = 0.004  # of the test for unequal variances
@@ -21,10 +22,15 @@ def accuracy(
     surface: Surface, summit: Summit, found: Information, logll_error: float
 ) -> list[Notice]:
     """State what was approximated, by standard deviations over the probes."""
-    theta, k = summit.theta, surface.layout.exogenous
+    theta, k = summit.local.at, surface.layout.exogenous
+    if not len(theta):
+        return []
     slope = max(own.slope_error for own in surface.expansions(theta))
-    noise = np.hypot(slope, surface.diagonal_error) ** 2 * np.abs(surface.plain(theta).hessian)
-    noise = 2 * noise * surface.problem.shape[1] + surface.taken(theta).covariance
+    noise = np.hypot(slope, surface.diagonal_error) ** 2 * np.abs(surface.hessian(theta))
+    noise = (
+        2 * noise * surface.problem.shape[1]
+        + surface.taken(theta, surface.traces(theta)).covariance
+    )
     own = found.covariance[k:, k:]
     shift = float(np.sqrt(np.max(np.nan_to_num(np.abs(np.diag(own @ noise @ own) / np.diag(own))))))
     parts = []
@@ -60,17 +66,18 @@ def rho_or_lambda(surface: Surface, summits: list[Summit], found: Information) -
 def unequal_variances(surface: Surface, point: Point, found: Information) -> list[Notice]:
     """Warn if the variances differ in a way that moves an estimate or its standard error."""
     problem, k = surface.problem, surface.layout.exogenous
-    errors = np.sqrt(np.abs(np.diag(found.covariance)))
+    bread = found.bread[: len(found.bread) - surface.layout.variances]
+    errors = np.sqrt(np.abs(np.diag(found.covariance)))[: len(bread)]
     if problem.dependence.is_robust or not np.isfinite(errors).all():
         return []
     squares, kept = point.shocks**2, np.ones(len(point.shocks))
     if (groups := problem.effects.largest) is not None:
         kept = 1 - 1 / groups.sizes[groups.codes]
     expected = kept * squares.sum() / kept.sum()
-    influence = np.square(found.columns @ found.bread.T)
+    influence = np.square(found.columns @ bread.T)
     ratios = np.sqrt(squares @ influence / (expected @ influence))
     diagonals = _rough_diagonals(surface, point.theta)
-    shifts = np.abs(found.bread[:, k:] @ ((squares - expected) @ diagonals)) / errors
+    shifts = np.abs(bread[:, k:] @ ((squares - expected) @ diagonals)) / errors
     is_far = (ratios < _RATIOS[0]) | (ratios > _RATIOS[1])
     if not is_far.any() and shifts.max() < _SHIFT:
         return []
@@ -94,16 +101,22 @@ def unequal_variances(surface: Surface, point: Point, found: Information) -> lis
     if not found_out:
         return []
     text = (
-        "The residuals are of unequal variance, which the likelihood does not allow for. Pass "
-        f'robust="white", which would {" and ".join(found_out)}.'
+        "The residuals are of unequal variance, which the likelihood does not take into account. "
+        f"Allowing for that would {' and '.join(found_out)}. {robust_remedy(surface)}"
     )
     return [warning("unequal-variances", text)]
+
+
+def robust_remedy(surface: Surface) -> str:
+    """In a panel, clusters allow whatever else the tests have missed."""
+    kind = "white" if surface.problem.panel is None else "cluster"
+    return f'Pass robust="{kind}"{"" if surface.choices.adjusts else ", and leave out lee_yu"}.'
 
 
 def _rough_diagonals(surface: Surface, theta: Array) -> Array:
     """Return each operator's diagonal as its leading term, diag(W A), scaled to the trace."""
     layout, n = surface.layout, len(surface.problem.y)
-    diagonals, traces = np.zeros((layout.size, n)), -surface.plain(theta).gradient
+    diagonals, traces = np.zeros((layout.size, n)), surface.traces(theta)
 
     def fill(determinant: LogDeterminant, part: slice) -> None:
         for column, matrix, trace in zip(diagonals[part], determinant.matrices, traces[part]):

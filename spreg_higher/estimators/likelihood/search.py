@@ -10,6 +10,7 @@ from ...operators.matrices import Array
 from .squares import Squares
 
 _MOST_STEPS = 60
+_RUNAWAY = 100  # no coefficient of a lag in time, and no psi, is this large
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Local:
     def maximum(self) -> tuple[Array, Array]:
         """Return the best point within reach, and the root of the curvature there."""
         theta, best = self.at, self.value(self.at)
+        if not len(theta):
+            return theta, np.zeros((0, 0))
         for _ in range(_MOST_STEPS):
             score, root = self.derivatives(theta)
             move = self._admissible(
@@ -94,6 +97,8 @@ def climb(
         # On the edge, the constrained search has fewer digits.
         if size <= tolerance or (size < 2e-3 and not local.admits(following * (1 + 1e-4))):
             return Summit(following, local, root, count, True)
+        if np.abs(following[len(local.space.scales) :]).max(initial=0) > _RUNAWAY:
+            break
         if history:
             last = root @ history[-1][1]
             if last @ (root @ move) < 0 and size > 0.7 * np.linalg.norm(last):

@@ -9,25 +9,27 @@ from ...gmm.basis import invert_triangle
 from ...gmm.whitening import Whitening
 from ...operators.matrices import WIDE_ROWS, Array, sum_blocks
 from ..records import Problem
+from .common_factors import FactorWhitening
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The searched parameters: rho, lambda, and then the coefficients of any lags in time."""
+    """The searched parameters: rho, lambda, those of any lags in time, and a unit variance."""
 
     exogenous: int
     pasts: int
     lags: int
     errors: int
+    variances: int
 
     @classmethod
-    def of(cls, problem: Problem) -> "Layout":
+    def of(cls, problem: Problem, random_effects: bool) -> "Layout":
         pasts = problem.z.shape[1] - problem.exogenous - len(problem.lag)
-        return cls(problem.exogenous, pasts, len(problem.lag), len(problem.error))
+        return cls(problem.exogenous, pasts, len(problem.lag), len(problem.error), random_effects)
 
     @property
     def size(self) -> int:
-        return self.lags + self.errors + self.pasts
+        return self.lags + self.errors + self.pasts + self.variances
 
     @property
     def rho(self) -> slice:
@@ -39,7 +41,7 @@ class Layout:
 
     @property
     def past(self) -> slice:
-        return slice(self.lags + self.errors, self.size)
+        return slice(self.lags + self.errors, self.size - self.variances)
 
     @property
     def endogenous(self) -> Array:
@@ -65,8 +67,8 @@ class Squares:
     digits. The innovations are then those columns and their lags, times a Kronecker product.
     """
 
-    def __init__(self, problem: Problem, whiten: Whitening) -> None:
-        self.layout, self._triangle = Layout.of(problem), problem.triangle
+    def __init__(self, problem: Problem, layout: Layout, whiten: Whitening) -> None:
+        self.layout, self._triangle = layout, problem.triangle
         if not abs(self._triangle[-1, -1]) > 1e-12 * np.linalg.norm(problem.y):
             raise EstimationError(
                 "The regressors fit y exactly, so there is no error to model. Check that y, or a "
@@ -74,10 +76,11 @@ class Squares:
             )
         width, terms = len(self._triangle), len(problem.error) + 1
         gram = np.eye(width)
-        if problem.error:
+        has_factors = isinstance(whiten, FactorWhitening)
+        if problem.error or layout.variances or has_factors:
             y, z = problem.demeaned
             columns = np.column_stack((z, y)) @ invert_triangle(self._triangle)
-            if problem.effects:
+            if problem.error and (problem.effects or has_factors):
                 columns = whiten.split(columns)[1]
             flat = whiten.columns(columns).reshape(len(y), -1)
             gram = sum_blocks(lambda rows: flat[rows].T @ flat[rows], len(y), WIDE_ROWS)

@@ -1,0 +1,111 @@
+"""Where the search starts, and which of its ends is the estimate."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...errors import EstimationError
+from ...operators.matrices import Array
+from . import unit_variance
+from .search import Summit, climb
+from .surface import Surface
+
+
+def maxima(surface: Surface, epsilon: float, must_settle: bool = True) -> list[Summit]:
+    """Return the local maxima, the highest first. With effects that one is the adjusted root."""
+    is_newton = not (surface.layout.variances or surface.choices.factors)
+    found: list[Summit] = []
+
+    def add(start: Array) -> None:
+        summit = climb(partial(surface.plain, is_rough=True), start, 0.05, is_newton)
+        if all(np.linalg.norm(s.root @ (s.theta - summit.theta)) > 0.5 for s in found):
+            found.append(summit)
+
+    for start in _starts(surface):
+        add(start)
+    swapped = _swapped(surface, found[0].theta)
+    if not np.array_equal(swapped, found[0].theta) and surface.is_stable(swapped):
+        add(swapped)
+    if len(found) > 1 or not surface.has_effects:
+        found = [
+            climb(surface.plain, s.theta, _tolerance(surface, s, epsilon), is_newton) for s in found
+        ]
+        found.sort(key=lambda summit: -surface.height(summit.theta))
+    if surface.has_effects:
+        return [root(surface, found[0], epsilon), *found[1:]]
+    if must_settle and not found[0].is_settled:
+        raise EstimationError(
+            "The search for the likelihood's maximum did not settle, as happens when the "
+            "likelihood is nearly flat. Use fewer matrices, or matrices that differ more."
+        )
+    return found
+
+
+def root(surface: Surface, start: Summit, epsilon: float, is_robust: bool = False) -> Summit:
+    """Return the root of the adjusted score that the steps from ``start`` lead to."""
+    tolerance, theta = _tolerance(surface, start, epsilon), start.theta
+    if not (is_robust or all(own.is_small for own in surface.determinants)):
+        theta = climb(
+            partial(surface.adjusted, is_robust=False, is_rough=True), theta, 0.5, False
+        ).theta
+    found = climb(partial(surface.adjusted, is_robust=is_robust), theta, tolerance, False)
+    if not found.is_settled:
+        raise EstimationError(
+            "The adjusted score has no root near the likelihood's maximum, so these data do not "
+            f"identify the model. {_remedy(surface, is_robust)}"
+        )
+    return replace(found, steps=start.steps + found.steps)
+
+
+def _remedy(surface: Surface, is_robust: bool) -> str:
+    if is_robust:
+        return "Leave out robust, or use fewer matrices."
+    if surface.choices.factors:
+        return "Pass fewer factors, or none."
+    if surface.layout.pasts:
+        return (
+            "That happens when y is very persistent, the periods are few and x explains little. "
+            "Add periods or regressors, or fit GM_Panel_Dynamic."
+        )
+    return "Absorb coarser effects, or use fewer matrices."
+
+
+def _tolerance(surface: Surface, summit: Summit, epsilon: float) -> float:
+    """Return ``epsilon`` in standard errors, or as much as approximations can deliver."""
+    if not (surface.is_exact and len(summit.theta)):
+        return 0.01 if surface.has_effects or surface.problem.dependence.is_robust else 1e-3
+    scales = np.ones(len(summit.theta))
+    scales[: len(summit.local.space.scales)] = summit.local.space.scales
+    least = np.linalg.svd(summit.root / scales, compute_uv=False)[-1]
+    return float(np.clip(epsilon * least, 1e-6, 1e-2))
+
+
+def _starts(surface: Surface) -> list[Array]:
+    """Return the origin; with two processes, the GMM estimate of each without the other.
+
+    At the origin the log-determinant is -tr(A A) / 2 to second order, so the first step solves the
+    quadratic moments e'W y = sigma2 tr(W A), and needs no instruments.
+    """
+    layout = surface.layout
+    origin = np.r_[
+        np.zeros(layout.size - layout.variances), [unit_variance.START] * layout.variances
+    ]
+    if not (layout.lags and layout.errors):
+        return [origin]
+    local, starts = surface.plain(origin, is_rough=True), []
+    for held in (layout.lam, layout.rho):
+        stiffness = np.zeros(layout.size)
+        stiffness[held] = 1e6 * local.rows * local.space.scales[held] ** 2
+        starts.append(replace(local, hessian=local.hessian - np.diag(stiffness)).maximum()[0])
+    return starts
+
+
+def _swapped(surface: Surface, theta: Array) -> Array:
+    """Exchange the rho and the lambda of each matrix that has both."""
+    problem, swapped = surface.problem, theta.copy()
+    for r, w in enumerate(problem.lag):
+        for s, m in enumerate(problem.error, len(problem.lag)):
+            if m is w:
+                swapped[[r, s]] = theta[[s, r]]
+    return swapped
