@@ -54,11 +54,18 @@ class Expansion:
 
 
 class LogDeterminant:
-    """It remembers its expansions, so a search may ask again nearby at no cost."""
+    """It remembers its expansions, so a search may ask again nearby at no cost.
 
-    def __init__(self, matrices: Sequence[Matrix], exact: bool = False) -> None:
+    A balanced panel ``repeats`` the determinant in each period, and so needs it more exactly.
+    """
+
+    def __init__(self, matrices: Sequence[Matrix], exact: bool = False, repeats: int = 1) -> None:
         self.matrices, self.stability = tuple(matrices), Stability(matrices)
         self._n = matrices[0].shape[0] if matrices else 0
+        self._repeats = repeats
+        exact = exact or (
+            repeats > 1 and self._n <= _FACTORISE_ANY
+        )  # that is cheap beside the rest
         self.is_small = self._n <= traces.EXACT_UP_TO
         self.is_exact = exact or self.is_small or any(map(is_dense, matrices))
         self._rough: list[Expansion] = []
@@ -79,14 +86,15 @@ class LogDeterminant:
         edge = next((e for e in _RUNGS if radius < e - (1 - e) / 2), _RUNGS[-1])
         return edge if edge <= EDGE or self.is_exact or self._is_factorisable else EDGE
 
-    def filter(self, c: Array, tolerance: float = 1e-12) -> Filter:
+    def filter(self, c: Array, tolerance: float = 1e-6) -> Filter:
         """Return the filter. The last one is kept, with the sum and transpose that it has built."""
         last = self._filter
         if last is None or not np.array_equal(last.coefficients, c):
-            last = self._filter = Filter(self.matrices, c.copy(), direct=self.is_small)
+            last = self._filter = Filter(self.matrices, c.copy(), direct=True)
             if self.matrices:
                 _ = last.spread
-        return last if self.is_small else last.rough(tolerance)
+        is_direct = self.is_small or (tolerance < 1e-10 and self._n <= _FACTORISE_ANY)
+        return last if is_direct else last.rough(tolerance)
 
     def distance(self, a: Array, b: Array) -> float:
         """Return how far apart two points are, as a share of the first one's way to the edge."""
@@ -132,14 +140,14 @@ class LogDeterminant:
         if self.is_exact:
             return distance < 1e-5
         # The gradient's error is the move, in standard errors, times the Hessian's relative error.
-        size = abs(move @ known.hessian @ move) ** 0.5
+        size = abs(self._repeats * move @ known.hessian @ move) ** 0.5
         return size * (distance + known.hessian_error) < SLOPE_TOLERANCE and distance < _NEAR
 
     def _approximate(self, c: Array) -> Expansion:
         """Near the edge the series is slow, and a map is then factorised after all."""
         if (radius := self.radius(c)) >= EDGE and self._is_factorisable:
             return self._exact(c)
-        series = LogSeries(self.filter(c), radius)
+        series = LogSeries(self.filter(c), radius, self._repeats)
         is_slow = self._n <= _FACTORISE_ANY and series.work > 1500
         if (is_slow or not series.is_accurate) and self._is_factorisable:
             return self._exact(c)

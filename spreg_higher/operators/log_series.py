@@ -54,16 +54,14 @@ class _Plan:
     work: float
     value_error: float
     slope_error: float
-
-    @property
-    def miss(self) -> float:
-        return max(self.value_error / VALUE_TOLERANCE, self.slope_error / SLOPE_TOLERANCE, 1.0)
+    miss: float  # the larger of the errors over its tolerance, or one
 
 
 class LogSeries:
-    """``radius`` is the spectral radius of A, or a bound on it."""
+    """``radius`` bounds the spectral radius of A. A panel counts the result ``repeats`` times."""
 
-    def __init__(self, spatial: Filter, radius: float) -> None:
+    def __init__(self, spatial: Filter, radius: float, repeats: int = 1) -> None:
+        self._tolerances = VALUE_TOLERANCE / repeats, SLOPE_TOLERANCE / repeats**0.5
         self._spatial, self._radius, self._n = spatial, min(radius, 0.999), spatial.spread.shape[0]
         signs = np.random.default_rng([1999, self._n]).integers(0, 2, (self._n, _FIRST), np.int8)
         self._first, sampled = self._walk((signs - 0.5) * (2 / _FIRST**0.5), samples=True)
@@ -111,7 +109,7 @@ class LogSeries:
             if k <= _MOST_DEGREE:
                 powers.append(own)
             rest = np.max(np.abs(traces[-3:]) @ sizes) * self._radius**2 / (1 - self._radius)
-            is_small = k >= 4 and rest < min(k * VALUE_TOLERANCE, n**0.5 * SLOPE_TOLERANCE) / 10
+            is_small = k >= 4 and 10 * rest < min(np.multiply(self._tolerances, (k, n**0.5)))
             if not rest < 1e6 * n or k > _MOST_STEPS:
                 raise singular_filter()
             if k == steps or (is_small and not steps):
@@ -139,11 +137,12 @@ class LogSeries:
                 reach = narrow_product(reach, spread)
             fill = max(reach.nnz / reach.shape[0], 1)
             value, slope = 2 * n * self._fit(degree + 1, -1)[1], self._fit(degree, -2)[1]
-            wanted = max(value / VALUE_TOLERANCE**2, slope / SLOPE_TOLERANCE**2)
+            wanted = max(np.divide((value, slope), np.square(self._tolerances)))
             most = min(max(_MOST_WORK - work, _MOST_WORK / 4) / each, n - 1)
             probes = max(int(np.ceil(min(wanted, most))), _FIRST)
             errors = (value / probes) ** 0.5, (slope / probes) ** 0.5
-            yield _Plan(degree, probes, fill, work + probes * each, *errors)
+            miss = max(wanted / probes, 1.0) ** 0.5
+            yield _Plan(degree, probes, fill, work + probes * each, *errors, miss)
             if wanted <= _FIRST:
                 return
 

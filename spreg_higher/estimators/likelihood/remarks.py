@@ -43,7 +43,9 @@ def accuracy(
         return []
     listed = " and ".join([", ".join(parts[:-1]), parts[-1]] if len(parts) > 1 else parts)
     text = f"Traces are approximated by seeded probes, with errors of about {listed}."
-    if any(own.value_error > _ROUGH for own in surface.expansions(theta)):
+    if any(
+        own.value_error * surface.problem.shape[1] > _ROUGH for own in surface.expansions(theta)
+    ):
         return [warning("probes", f'{text} Pass method="LU" for exact determinants.')]
     return [(warning if shift > _ROUGH else note)("probes", text)]
 

@@ -36,11 +36,13 @@ class Surface:
         self.inner = Concentration(problem, choices.random_effects, choices.factors)
         self.layout = self.inner.layout
         self._parts = (self.layout.rho, self.layout.lam)
-        self.determinants = [LogDeterminant(m, choices.exact) for m in (problem.lag, problem.error)]
+        self._repeats = repeats = problem.shape[1]
+        self.determinants = [
+            LogDeterminant(own, choices.exact, repeats) for own in (problem.lag, problem.error)
+        ]
         self.has_effects = choices.adjusts and bool(problem.effects or choices.factors)
         #: The rows that the likelihood counts.
         self.rows = self.inner.free_rows if choices.adjusts else len(problem.y)
-        self._repeats = problem.shape[1]
         self._diagonals: tuple[Array, Array] | None = None
         self._taken: tuple[Array, Taken] | None = None
         self.diagonal_error = 0.0
