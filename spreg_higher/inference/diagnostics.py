@@ -10,6 +10,7 @@ from ..operators.stability import Stability
 from . import dynamics
 from .assumption_checks import check_assumptions
 from .cancellation import check_cancellations
+from .factor_checks import check_factors
 from .parameters import ENDOGENOUS, LAGS_OF_Y, PROCESSES
 from .regressor_checks import check_regressors, with_island_advice
 from .result import Result
@@ -24,7 +25,14 @@ def diagnose(result: Result, hard_bound: bool) -> tuple[Notice, ...]:
     outside = _boundaries(result) + _roots(result)
     if outside and hard_bound:
         raise EstimationError(f"{outside[0].text} Pass hard_bound=False to see the estimates.")
-    checks = (_variances, check_cancellations, _weakness, check_regressors, check_assumptions)
+    checks = (
+        _variances,
+        check_cancellations,
+        _weakness,
+        check_regressors,
+        check_assumptions,
+        check_factors,
+    )
     found = [notice for check in checks for notice in check(result)]
     return (*with_island_advice(result), *outside, *found)
 

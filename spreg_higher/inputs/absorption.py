@@ -74,17 +74,22 @@ class Absorption:
         return {names[j]: means[:, j].take(panel.periods.codes) for j in kept[kept >= 0]}
 
     def _on_rows(self, factor: Factor) -> Factor:
-        """Return a factor for the used rows, unless only unit effects could stand for it."""
-        if self._used is not None:
-            codes = factor.codes[self._used]
-            factor = Factor(factor.name, Grouping.of(codes).codes, factor.labels[np.unique(codes)])
+        if self._used is None:
+            return factor
+        codes = factor.codes[self._used]
+        return Factor(factor.name, Grouping.of(codes).codes, factor.labels[np.unique(codes)])
+
+    def require_fixed_if_by_unit(self) -> None:
+        """Refuse groups within units, for which a class that has a choice needs fixed effects."""
         panel, effects = self._panel, self._spec.unit_effects
-        if panel is not None and effects != "fixed" and factor.grouping.nests_in(panel.units):
-            result = "removes the random unit effects" if effects else "gives the units effects"
-            raise InputError(
-                f'Absorbing {factor.name!r} {result}. Pass effects="fixed" in its place.'
-            )
-        return factor
+        if panel is None or effects == "fixed":
+            return
+        for factor in (*self._sample.absorbed, *(slope.factor for slope in self._sample.slopes)):
+            if self._on_rows(factor).grouping.nests_in(panel.units):
+                result = "removes the random unit effects" if effects else "gives the units effects"
+                raise InputError(
+                    f'Absorbing {factor.name!r} {result}. Pass effects="fixed" in its place.'
+                )
 
     @cached_property
     def factors(self) -> tuple[list[Factor], list[Notice]]:

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..estimators.description import Description
 from ..estimators.registry import ESTIMATORS
 from ..inputs.options import Options, UnknownKeywordError
+from ..inputs.source import Source
 
 #: Every class that names its estimators. ``Model`` enters each one as it is defined.
 CLASSES: list[Any] = []
@@ -101,6 +102,24 @@ def require_offered(owner: Any, about: Description, robust: str, missing: str) -
     if missing == "impute" and not _imputes(owner, about):
         raise InputError(
             f'{owner.__name__} does not take missing="impute". It is in {_owners(_imputes)}.'
+        )
+
+
+def require_absorbing(owner: type, source: Source) -> None:
+    """Refuse what a formula has after '|', if the class cannot absorb it."""
+    keywords = keywords_of(owner)
+    if "absorb" in keywords or "unit_trends" in keywords:
+        return
+    if source.slopes:
+        name = next(iter(source.slopes))
+        raise InputError(
+            f"{owner.__name__} does not take absorbed slopes such as {name}. "
+            f"{_who_takes('unit_trends')}"
+        )
+    if source.absorb is not None and "time_lags" in keywords:
+        raise InputError(
+            f"{owner.__name__} absorbs nothing after '|'. Its units have effects already; for "
+            "those of the periods, pass time_effects=True."
         )
 
 

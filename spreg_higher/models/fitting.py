@@ -29,7 +29,7 @@ from ..operators.resources import (
     reuse_freed_memory,
 )
 from ..progress import showing
-from .catalogue import require_offered, shared_keywords
+from .catalogue import keywords_of, require_absorbing, require_offered, shared_keywords
 
 #: A summary's heading, or a function that words it once the model's columns are known.
 Title = str | Callable[[Design], str]
@@ -59,6 +59,7 @@ def fit_model(
     require_offered(owner, estimator.description, spec.robust, options.missing)
     reserve_buffers()
     source = read_source(arguments, options, spec)
+    require_absorbing(owner, source)
     spec = spec.checked(arguments.weights, source.constant)
     with showing(owner.__name__, options.progress), reporting_memory("The fit", budget.REMEDY):
         budget.require_room(source, arguments, spec, estimator.description)
@@ -67,6 +68,8 @@ def fit_model(
             sample = read_sample(source, arguments, options, spec.lags_x_alone)
         with sample.threads():
             assembly = Assembly(sample, spec, estimator.description)
+            if "effects" in keywords_of(owner):
+                assembly.absorption.require_fixed_if_by_unit()
             result = _solve(assembly, estimator, source, options, title)
             result = replace(result, notices=diagnose(result, options.hard_bound))
     for text in result.warnings:

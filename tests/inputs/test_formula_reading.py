@@ -195,11 +195,6 @@ def test_the_remedies_for_a_stray_cell_in_a_dropped_row():
 @pytest.mark.parametrize(
     ("typed", "remedy"),
     [
-        ("| area[age]", "C(area):age"),
-        ("| area + area[[age]]", "C(area):age"),
-        ("| C(kind)[z]", "C(kind):z"),
-        ("| kind[z, z**2]", "C(kind):z + C(kind):I(z ** 2)"),
-        ("| flag^kind[np.log(size)]", "C(flag):C(kind):np.log(size)"),
         ("+ area[year]", "C(area):year"),
         ("+ kind[z]", "C(kind):z"),
         ("+ kind[z**2]", "C(kind):I(z ** 2)"),
@@ -207,7 +202,7 @@ def test_the_remedies_for_a_stray_cell_in_a_dropped_row():
 )
 @pytest.mark.parametrize("fit", [ols, within])
 @allow_doubts
-def test_fixests_varying_slopes_are_refused_with_their_spelling(fit, typed, remedy):
+def test_fixests_varying_slopes_before_the_bar_are_refused_with_their_spelling(fit, typed, remedy):
     with pytest.raises(InputError, match="is no slope for each") as caught:
         fit(f"y ~ x1 {typed}", panel())
     assert f"write {remedy} before" in str(caught.value)
@@ -226,7 +221,7 @@ def test_the_spelling_of_trends_beside_period_effects():
     data = panel()
     data["y"] = 3 * data.x1 + data.area * (data.year - 2000) / 50 + data.year % 2 + 1e-6 * data.z
     with pytest.raises(InputError, match="Beside effects for each year") as caught:
-        within("y ~ x1 | area[year]", data, time_effects=True)
+        within("y ~ x1 + area[year]", data, time_effects=True)
     formula = "y ~ x1 + " + str(caught.value).rpartition("write ")[2].rstrip(".")
     for model in (within(formula, data, time_effects=True), ols(f"{formula} | area + year", data)):
         close(model.betas[:, 0], [3, *np.arange(1, 40) / 50], 1e-4)
