@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..inputs.labelling import RawSlope, Slope
+from ..inputs.labelling import Factor, RawSlope, Slope
 from ..inputs.new_data import NewRows
 from ..inputs.rows.labels import locate
 from ..operators.matrices import Array
@@ -55,12 +55,18 @@ def absorbed_change(result: Result, changed: NewRows) -> Array | float:
     total: Array | float = 0.0
     sample, levels = result.sample, _levels(result)
     for factor in (f for f in sample.absorbed if f.name in levels and f.name in changed.absorbed):
-        own = levels[factor.name]
-        total = total + _look_up(factor.name, changed.absorbed[factor.name], own)
-        total = total - _look_up(factor.name, factor.labels, own)[factor.codes]
+        total = total + _level_change(factor, changed.absorbed[factor.name], levels[factor.name])
     for slope in (slope for slope in sample.slopes if slope.name in changed.slopes):
         total = total + _slope_change(result, slope, changed.slopes[slope.name])
     return total
+
+
+def _level_change(factor: Factor, new: pd.Index, levels: pd.Series) -> Array:
+    rows, change = np.flatnonzero(locate(new, factor.labels) != factor.codes), np.zeros(len(new))
+    if len(rows):
+        old = factor.labels[factor.codes[rows]]
+        change[rows] = _look_up(factor.name, new[rows], levels) - _look_up(factor.name, old, levels)
+    return change
 
 
 def _slope_change(result: Result, slope: Slope, new: RawSlope) -> Array:

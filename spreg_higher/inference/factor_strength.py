@@ -126,8 +126,8 @@ def _strength(values: Array, found: _Filtered) -> Strength:
     if not gram.trace() > 0:
         return Strength(0.0, 0.0)
     units, periods = counts @ counts / counts.sum(), sizes @ sizes / sizes.sum()
-    largest, least = np.linalg.eigvalsh(gram)[-1], max(5 / periods, periods / 50)
-    margin = 1 + max(0.5, least) + 0.4 * min(periods / units, 3)
+    largest = np.linalg.eigvalsh(gram)[-1]
+    margin = 1 + max(0.5, 5 / periods, min(units, periods) / 50) + 0.4 * min(periods / units, 3)
     excess = largest / (counts.max() ** 0.5 + periods**0.5) ** 2 / margin
     if len(values) > 1:
         # A lag of y takes up much of a smooth factor. The rest shows best along the regressors'
@@ -137,6 +137,6 @@ def _strength(values: Array, found: _Filtered) -> Strength:
         shared = np.linalg.eigh(x.T @ x / np.outer(lengths, lengths))[1][:, -2:]
         shared = np.linalg.qr(shared * lengths[:, None])[0]
         along = np.linalg.eigvalsh(shared.T @ gram @ shared)[-1]
-        margin = 1 + max(4 / units**0.5, 0.4, least)
+        margin = 1 + max(4 / units**0.5, 0.4, 5 / periods, periods / 50)
         excess = max(excess, along / (counts.max() ** 0.5 + 2**0.5) ** 2 / margin)
     return Strength(float(excess), float(largest / gram.trace()))

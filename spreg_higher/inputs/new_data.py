@@ -17,7 +17,8 @@ from .labelling import RawSlope, read_factors
 from .options import Options
 from .rows.evidence import clearly_best, shared_links
 from .rows.labels import match
-from .rows.layout import per_row
+from .rows.layout import long, per_row
+from .rows.order_checks import Clues
 from .rows.subsets import Rows
 from .rows.wide import lengthen
 from .sample import Sample, read_sample
@@ -25,7 +26,7 @@ from .source import read_source
 from .stacking import stack
 from .variables import Table, column_name, missing_rows, read_table, share_rows
 from .weight_checks import check_weights, without_own_weight
-from .weights import Weights, is_standardised, map_matrices, read_weights, split, subset
+from .weights import Atlas, Weights, is_standardised, map_matrices, read_weights, split, subset
 
 
 @dataclass(frozen=True)
@@ -191,6 +192,39 @@ def read_more_weights(
     With ``may_change`` they may go by period although the sample's own do not.
     """
     atlas, roster = read_weights({"w": w}, align), sample.roster
+    is_first = sample.panel is not None and not sample.weights
+    places = (_as_a_fit_would if is_first else _beside_fitted)(sample, atlas, align)
+    arguments = map_matrices(lambda matrix: subset(matrix, places), atlas.arguments)
+    ids = roster.ids
+    if sample.is_stacked or (may_change and atlas.changes):
+        arguments, ids = stack(arguments, roster.grid >= 0, roster.periods), ids[roster.cells[0]]
+    elif atlas.changes:
+        raise InputError("The model was fitted to weights that do not change, so w cannot either.")
+    return check_weights(arguments, ids)["w"]
+
+
+def _as_a_fit_would(sample: Sample, atlas: Atlas, align: str) -> Array:
+    """Place a panel's units in the first weights that it meets, by the rule of a fit."""
+    roster = sample.roster
+    units, periods = (roster.to_rows(codes) for codes in roster.cells)
+    clues = Clues([roster.to_rows(sample.values[role]) for role in ("y", "x")], None)
+    rows = Rows(None, len(units), align, True, clues)
+    layout = long(rows, (roster.units[units], pd.Index(periods)), atlas)
+    for notice in layout.notices:
+        if notice.severity == "warning":
+            warn(notice.text)
+    own, places = layout.grid.max(axis=1), np.empty(len(roster.units), int)
+    places[units[own[own >= 0]]] = np.flatnonzero(own >= 0)
+    if (count := atlas.size - len(places)) and atlas.size != len(roster.map_units):
+        warn(
+            f"{count:,} units of w are not in the model, and were left out: "
+            f"{listing(atlas.labels[own < 0], count)}."
+        )
+    return places
+
+
+def _beside_fitted(sample: Sample, atlas: Atlas, align: str) -> Array:
+    roster = sample.roster
     if atlas.size not in (len(roster.ids), len(roster.map_units)):
         raise InputError(f"w has {atlas.size:,} units, but the model has {len(roster.ids):,}.")
     readings = roster.placements(None if align == "position" else atlas.ids, atlas.size, False)
@@ -214,15 +248,7 @@ def read_more_weights(
             "data or that of its weights. Give the data and all the weights the same ids, or pass "
             'align="position" if it follows the fitted weights.'
         )
-    arguments, ids = (
-        map_matrices(lambda matrix: subset(matrix, readings[best]), atlas.arguments),
-        roster.ids,
-    )
-    if sample.is_stacked or (may_change and atlas.changes):
-        arguments, ids = stack(arguments, roster.grid >= 0, roster.periods), ids[roster.cells[0]]
-    elif atlas.changes:
-        raise InputError("The model was fitted to weights that do not change, so w cannot either.")
-    return check_weights(arguments, ids)["w"]
+    return readings[best]
 
 
 def read_joint(

@@ -59,7 +59,8 @@ class Model(Estimates, Counterfactuals, Plotting, plugin.Maketables):
         ----------
         formula : str
             In formulaic's syntax. ``[police ~ elect]`` makes police endogenous, with elect as
-            its instrument, ``| area + year`` absorbs fixed effects, and in a panel ``lag(x)``
+            its instrument, ``| area + year`` absorbs fixed effects, ``| area[t]`` a level and a
+            slope on t for each area (``area[[t]]`` the slope alone), and in a panel ``lag(x)``
             is the unit's x in the period before.
         data : DataFrame
             From pandas, GeoPandas or Polars, with one row for each unit, or unit and period.

@@ -45,7 +45,8 @@ class PanelTests(ResultMixin):
         --------
         >>> from spreg_higher import GM_Panel_HigherOrder, simulate
         >>> d = simulate.panel(simulate.circle(200), 5, lam=0.4, seed=0)
-        >>> model = GM_Panel_HigherOrder(d.y, d.x, [], effects="fixed")
+        >>> keys = {"unit": d.y.index % 200, "time": d.y.index // 200}
+        >>> model = GM_Panel_HigherOrder(d.y, d.x, [], effects="fixed", **keys)
         >>> bool(model.lm_tests(d.w).loc[("W", "robust error"), "pvalue"] < 0.01)
         True
         """
@@ -90,7 +91,8 @@ def cd_test(model: Model) -> ChiSquareTest:
     --------
     >>> from spreg_higher import GM_Panel_HigherOrder, simulate
     >>> d = simulate.panel(simulate.circle(50), 20, lam=0.5, seed=0)
-    >>> cd_test(GM_Panel_HigherOrder(d.y, d.x, [], effects="fixed")).pvalue < 0.01
+    >>> keys = {"unit": d.y.index % 50, "time": d.y.index // 50}
+    >>> cd_test(GM_Panel_HigherOrder(d.y, d.x, [], effects="fixed", **keys)).pvalue < 0.01
     True
     """
     if not isinstance(model, Model):

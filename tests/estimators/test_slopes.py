@@ -12,6 +12,10 @@ from sloped import GRAPHS, IDS, MATRICES, annihilator, dummies, fit, frame, leas
 
 import spreg_higher as sh
 from spreg_higher import InputError, SpregHigherWarning, simulate
+from spreg_higher.estimators.two_stage import TwoStage
+from spreg_higher.inputs.arguments import Arguments, PanelKeys
+from spreg_higher.inputs.specification import Specification
+from spreg_higher.models.fitting import fit_model
 from spreg_higher.operators import effects as module
 from spreg_higher.operators.effects import Effect, Effects
 from spreg_higher.operators.groups import Grouping
@@ -122,6 +126,54 @@ def test_unit_trends_are_recovered_on_the_clock():
     written = fit(d, "y ~ x1 + x2 | id[year]", time_effects=True, **FIXED)
     assert np.abs(written.fixed_effects()["id[year]"] - slopes).max() < 1e-5
     assert "id[trend]" in str(sh.etable([model, written]))
+
+
+@with_gaps
+def test_slopes_beside_random_effects_are_estimated_by_gls(gaps):
+    d = frame(gaps)
+    d["y"] += d.place % 3
+    model, units = fit(d, "y ~ x1 + x2 | area[year]"), dummies(d.id)
+    ratio = model.variances.sigma2_mu / model.variances.sigma2_v
+    root = np.linalg.cholesky(np.linalg.inv(np.eye(len(d)) + ratio * units @ units.T)).T
+    q = annihilator(root @ dummies(d.area, d.year - 2005))
+    assert ratio > 0.1
+    close(model.betas, least_squares(root @ d.y, root @ d[["x1", "x2"]].to_numpy(), q)[0])
+
+
+class Trending(sh.GM_Panel_Dynamic):
+    """A dynamic panel whose estimator takes any effects."""
+
+    def __init__(self, y, x, w, unit, time, unbalanced, unit_trends=False, time_effects=False):
+        parts = {"unit_trends": unit_trends, "time_effects": time_effects, "time_lags": 1}
+        spec = Specification(lag="w", w_lags=2, unit_effects="fixed", **parts)
+        given = Arguments(y, x, {"w": w}, panel=PanelKeys(unit, time, unbalanced=unbalanced))
+        self._result = fit_model(type(self), "", TwoStage(), given, spec, {})
+
+
+@pytest.mark.parametrize(
+    ("tail", "options"),
+    [
+        ("", {"unit_trends": True}),
+        ("", {"unit_trends": True, "time_effects": True}),
+        ("| id[year]", {}),
+        ("| area[year] + kind", {}),
+    ],
+)
+def test_a_forecast_carries_the_trends_on(tail, options):
+    rng, years = np.random.default_rng(0), range(2000, 2010)
+    x, y, rows = rng.normal(size=(10, 2, 40)), np.zeros(40), []
+    for t, year in enumerate(years):
+        kind = rng.integers(3, size=40)
+        own = np.arange(40) % 7 + np.arange(40) % 5 * t / 3 + kind * ("kind" in tail)
+        shocks = x[t].sum(axis=0) + own + 1e-7 * rng.normal(size=40)
+        y = np.linalg.solve(np.eye(40) - 0.3 * MATRICES[0], 0.5 * y + shocks)
+        columns = {"y": y, "x1": x[t, 0], "x2": x[t, 1], "area": np.arange(40) % 5, "kind": kind}
+        rows.append(pd.DataFrame({"id": IDS, "year": year} | columns))
+    d = pd.concat(rows, ignore_index=True)
+    past, future = d[d.year < 2008], d[d.year >= 2008].sample(frac=1, random_state=0)
+    model = fit(past, f"y ~ x1 + x2 {tail}", GRAPHS[0], Trending, **options)
+    assert np.abs(model.predict(future.drop(columns="y")) - future.y).max() < 1e-3
+    close(model.predict(past), model.predict())
 
 
 SECTIONS = [

@@ -31,7 +31,6 @@ FIXED, NONE, TIME = {"effects": "fixed"}, {"effects": "none"}, {"time_effects": 
 KINDS = ["lag", "robust lag", "error", "robust error"]
 EFFECTS = {
     "none": (NONE, lambda d: [dummies(0 * d.year)]),
-    "time": (NONE | TIME, lambda d: [dummies(d.year)]),
     "fixed": (FIXED, lambda d: [dummies(d.id)]),
     "two-way": (FIXED | TIME, lambda d: [dummies(d.id), dummies(d.year)]),
     "absorbed": (NONE | {"absorb": "area"}, lambda d: [dummies(d.area)]),
@@ -61,7 +60,7 @@ def dense_tests(d, q, matrices):
 
 
 @allow_doubts
-@pytest.mark.parametrize("effects", EFFECTS)
+@pytest.mark.parametrize("effects", ["fixed", "two-way", "absorbed", "trends"])
 @pytest.mark.parametrize("gaps", [0, 0.2])
 def test_lm_tests_equal_a_dense_version(effects, gaps):
     (options, columns), d = EFFECTS[effects], frame(gaps, rho=0.1)
@@ -69,6 +68,14 @@ def test_lm_tests_equal_a_dense_version(effects, gaps):
     matrices = [on_rows(d, matrix) for matrix in MATRICES]
     close(tests["W2"][KINDS], dense_tests(d, q, matrices[1:]))
     close(tests["jointly"][KINDS], dense_tests(d, q, matrices))
+
+
+@allow_doubts
+@pytest.mark.parametrize("gaps", [0, 0.2])
+def test_lm_tests_without_effects_are_those_of_a_stacked_section(gaps):
+    d = frame(gaps, rho=0.1).reset_index(drop=True)
+    stacked = sh.OLS_HigherOrder(d.y, d[["x1", "x2"]], [on_rows(d, w) for w in MATRICES])
+    close(fit(d, **NONE).lm_tests(GRAPHS).stat, stacked.lm_tests().stat)
 
 
 @allow_doubts
@@ -114,13 +121,15 @@ def test_lm_tests_place_a_bare_matrix_as_a_fit_would_or_refuse_it():
     expected = fit(d, **FIXED).lm_tests(GRAPHS[0]).stat
     numbered = d.assign(id=d.place)
     close(fit(numbered.sort_values("id"), **FIXED).lm_tests(MATRICES[0]).stat, expected)
-    for data in (numbered, numbered.assign(id=numbered.id + 101), d):
-        try:
-            found = fit(data, **FIXED).lm_tests(MATRICES[0]).stat
-        except InputError as error:
-            assert "ids" in str(error)
-        else:
-            close(found, expected)
+    for data in (numbered, d.sort_values(["year", "place"])):
+        close(fit(data, **FIXED).lm_tests(MATRICES[0]).stat, expected)
+    with pytest.raises(InputError, match="cannot be matched by id"):
+        fit(d, **FIXED).lm_tests(MATRICES[0])
+    fewer = d[d.place != 7]
+    with pytest.warns(SpregHigherWarning, match="1 units of w are not in the model"):
+        found = fit(fewer, **FIXED).lm_tests(GRAPHS[0]).stat["W"][KINDS]
+    q = annihilator(dummies(fewer.id))
+    close(found, dense_tests(fewer, q, [on_rows(fewer, MATRICES[0])]))
 
 
 @allow_doubts
@@ -203,7 +212,7 @@ def test_cd_is_for_fitted_panels():
 def test_cd_takes_the_innovations_of_every_panel_class():
     w = counties(60)
     d = simulate.panel(w, 30, 0.7, seed=0)
-    assert sh.cd_test(sh.GM_Panel_HigherOrder(d.y, d.x, [], effects="fixed")).pvalue < 1e-6
+    assert sh.cd_test(sh.GM_Panel_HigherOrder(d.y, d.x, w_slx=w, effects="fixed")).pvalue < 1e-6
     for model in (sh.GM_Panel_HigherOrder, sh.GM_Panel_Pooled, sh.GM_Hierarchical_ARMA):
         assert sh.cd_test(model(d.y, d.x, w)).pvalue > 0.001
     d = simulate.dynamic(w, 12, 0.4, seed=0)
