@@ -20,7 +20,7 @@ _ALREADY = '; estimator="het" and errors="het" are robust already'
 _OF_ROWS = ("weights", "weight", "sample_weight", "aweights", "freq_weights", "case_weights")
 _ADVICE = {
     "absorb": " For the periods of any panel, pass time_effects=True.",
-    "unit_trends": " With lags in time only ML_Panel_Dynamic takes it, as GMM's moments fail.",
+    "unit_trends": " With lags in time, fit ML_Panel_Dynamic: trends bias the GMM estimator.",
     "factors": ' With lags in time, pass a number or "auto" to ML_Panel_Dynamic.',
 }
 
