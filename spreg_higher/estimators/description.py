@@ -1,6 +1,7 @@
 """What every estimator is: a frozen record of options, which fits and describes itself."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -69,6 +70,10 @@ class Estimator(ABC):
     def logll(self, problem: Problem, solution: Solution) -> float | None:
         """Return the maximum of the log-likelihood, if the model has one."""
         return solution.logll
+
+    def likelihood_kind(self, problem: Problem, solution: Solution) -> Hashable:
+        """Return what two fits must share for their likelihoods to compare; None if it is plain."""
+        return None
 
     def facts(self, solution: Solution) -> dict[str, object]:
         """Return its lines for the summary's header."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..errors import InputError, holding_warnings, listing, warn
 from ..gmm.instruments import basis_of
-from ..inference import rivals
+from ..inference import likelihood_ratio, rivals
 from ..inference.hausman import hausman_test
 from ..inference.hypotheses import ChiSquareTest, zero_test
 from ..inference.residual_tests import dependence_test, residual_test
@@ -52,6 +52,45 @@ def hausman(fixed: Model, random: Model) -> ChiSquareTest:
     if not (isinstance(fixed, Model) and isinstance(random, Model)):
         raise InputError("hausman takes two fitted GM_Panel_HigherOrder models.")
     return hausman_test(fixed._result, random._result)
+
+
+def lr_test(restricted: Model, full: Model) -> ChiSquareTest:
+    """Test a model against a larger one that nests it, by the ratio of their likelihoods.
+
+    Nesting is judged by the data and the matrices, and not by their names. The full model's
+    regressors, lag matrices and error matrices must each span those of the restricted one. An
+    error model also lies within the Durbin model that lags all its regressors, which makes this
+    the test of a common factor (Burridge 1981).
+
+    Parameters
+    ----------
+    restricted, full : fitted model
+        From :class:`OLS_HigherOrder` or an ML class, with the same fixed effects, and fitted to
+        the same rows of the same y in any order.
+
+    Returns
+    -------
+    ChiSquareTest
+        It assumes equal variances, and warns if either fit is robust. Its ``note`` tells of an
+        estimate on a boundary, and of the error that approximations leave on a large map.
+
+    Examples
+    --------
+    >>> from spreg_higher import ML_Error_HigherOrder, ML_Lag_HigherOrder, simulate
+    >>> d = simulate.sarar(simulate.circle(400), rho=0.5, seed=0)
+    >>> durbin = ML_Lag_HigherOrder(d.y, d.x, d.w, slx_lags=1)
+    >>> test = lr_test(ML_Error_HigherOrder(d.y, d.x, d.w), durbin)
+    >>> test.null, test.df, test.pvalue < 0.01
+    ('common factor', 2, True)
+    """
+    for model in (restricted, full):
+        if not isinstance(model, Model):
+            raise InputError(
+                f"lr_test takes two fitted models of this package; got {type(model).__name__}. "
+                "Fit them with OLS_HigherOrder or the ML classes, such as ML_Lag_HigherOrder."
+            )
+    with full._working():
+        return likelihood_ratio.lr_test(restricted._result, full._result)
 
 
 def moran_test(model: Any, w: Any = None, *, ids: Any = None, align: str = "auto") -> ChiSquareTest:
