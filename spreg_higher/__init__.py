@@ -14,7 +14,8 @@ from .models.maximum_likelihood import (
     ML_Lag_HigherOrder,
 )
 from .models.panels import GM_Hierarchical_ARMA, GM_Panel_HigherOrder, GM_Panel_Pooled
-from .models.selection import hausman, moran_test, nonnested_test, select_order
+from .models.ranking import rank_models
+from .models.selection import hausman, lr_test, moran_test, nonnested_test, select_order
 from .report.tables import etable
 
 __version__ = "0.2.0"
@@ -41,8 +42,10 @@ __all__ = [
     "SpregHigherWarning",
     "etable",
     "hausman",
+    "lr_test",
     "moran_test",
     "nonnested_test",
+    "rank_models",
     "select_order",
     "simulate",
     "weights",
