@@ -74,7 +74,9 @@ class Pair:
             return Obstacle(
                 f"the full model lacks {listing(extra)}", "Give it the same random effects."
             )
-        parts = {roles: self._columns(self._z(roles), roles) for roles in (_EXOGENOUS, _IN_TIME)}
+        parts: dict[tuple[str, ...], _Fit] = {
+            roles: self._columns(self._z(roles), roles) for roles in (_EXOGENOUS, _IN_TIME)
+        }
         for roles, fit in parts.items():
             if lacking := self._lacking(roles, fit):
                 return Obstacle(

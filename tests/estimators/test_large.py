@@ -83,7 +83,7 @@ def test_probed_impacts_are_near_the_exact_ones(build, slx_lags, monkeypatch):
 
 def test_every_class_refuses_before_it_reads_the_data(monkeypatch):
     calls = every_class(5000)
-    assert len(calls) == sum(name.startswith(("GM_", "OLS_")) for name in sh.__all__)
+    assert len(calls) == sum(name.startswith(("GM_", "ML_", "OLS_")) for name in sh.__all__)
     monkeypatch.setattr(resources, "ALWAYS_FITS", 0)
     monkeypatch.setattr(resources, "free_memory", lambda: 1e5)
     monkeypatch.setattr("spreg_higher.models.fitting.read_sample", None)

@@ -87,7 +87,7 @@ class OnlyArrays(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-@pytest.mark.parametrize("case", range(16))
+@pytest.mark.parametrize("case", range(19))
 def test_the_format_is_plain_and_round_trips(case):
     model, new = fresh()[case]
     expected = stored.answers(model, new)
@@ -104,7 +104,7 @@ def test_the_format_is_plain_and_round_trips(case):
 def test_every_class_is_stored():
     classes = {c for c in vars(sh).values() if isinstance(c, type) and issubclass(c, sh.Model)}
     assert {type(model) for model, _ in fresh()} == classes - {sh.Model}
-    assert {type(case[0]) for case in opened(2)} == classes - {sh.Model}
+    assert {type(case[0]).__name__ for case in opened(2)} == RELEASED["0.2"].keys()
     assert {type(case[0]).__name__ for case in opened(1)} == RELEASED["0.1"].keys()
 
 

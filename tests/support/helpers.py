@@ -133,4 +133,7 @@ def every_class(n, build=neighbours):
         partial(sh.GM_Panel_Pooled, *panel, few),
         partial(sh.GM_Hierarchical_ARMA, *panel, few[0], groups),
         partial(sh.GM_Panel_Dynamic, *dynamic, few),
+        partial(sh.ML_Lag_HigherOrder, *rows, w),
+        partial(sh.ML_Error_HigherOrder, *rows, w),
+        partial(sh.ML_Combo_HigherOrder, *rows, w),
     ]

@@ -45,7 +45,7 @@ def cases(is_irregular=False):
         (sh.GM_Panel_Pooled(p.y, p.x, w, time_effects=True), p.x),
         (sh.GM_Hierarchical_ARMA(p.y, p.x, w[0], groups), p.x),
     ]
-    models += later_models(data, named, long, w)
+    models += later_models(data, named, long, w) + likelihood_models(data, named)
     return [(model, new.assign(x1=new.x1 + np.arange(len(new)) / 50)) for model, new in models]
 
 
@@ -70,6 +70,16 @@ def later_models(data, named, long, w):
         (panel("y ~ x1 | sector", long, [], robust="driscoll-kraay", **keys), long),
         (sh.GM_Panel_Dynamic.from_formula("y ~ x1 + x2", long, w[0], **keys), long),
     ]
+
+
+def likelihood_models(data, named):
+    """The classes that release 0.2 did not have."""
+    models = [
+        sh.ML_Lag_HigherOrder.from_formula("y ~ x1 + x2", data, named, slx_lags=1, method="LU"),
+        sh.ML_Error_HigherOrder.from_formula("y ~ x1 + x2 | k", data, named, robust="white"),
+        sh.ML_Combo_HigherOrder.from_formula("y ~ x1 + x2", data, named[0], w_error=named[1]),
+    ]
+    return [(model, data) for model in models]
 
 
 def other_objects():
