@@ -85,7 +85,7 @@ def in_one_order(w: Any, align: str) -> list[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """What all the models share. It refers to the user's data, and copies none."""
+    """What all the models share. It refers to the user's data, and copies at most the weights."""
 
     family: Family
     y: Any

@@ -262,12 +262,6 @@ def test_boundaries_are_noted():
     ols, lag = Ols(Y, X), Lag(Y, X, W[0])
     lag._result = replace(lag._result, notices=(warning("boundary", ""),))
     assert "on the boundary" in lr_test(ols, lag).note
-    size = len(lag.vm) + 1
-    random = altered(Lag(Y, X, W[0]), variances={"sigma2_mu": 1.0}, covariance=np.eye(size))
-    test = lr_test(ols, random)
-    assert test.df == 2 and "conservative" in test.note
-    with pytest.raises(InputError, match="lacks sigma2_mu"):
-        lr_test(random, Lag(Y, X, W, slx_lags=1))
 
 
 @allow_doubts
@@ -284,23 +278,48 @@ def test_likelihoods_of_different_kinds_are_refused(monkeypatch):
     is_plain_ratio(Lag(Y, X, W[0]), Lag(Y, X, W), 1)
 
 
+def panel_data(d):
+    rows = np.arange(len(d.y))
+    return d.x.assign(y=d.y, id=rows % 40, t=rows // 40)
+
+
 @allow_doubts
-def test_it_reads_panels_by_their_records():
-    """The GM panels stand in for likelihoods, once they are given a height."""
+def test_static_panels_are_tested():
     w = neighbours(40, 2)
-    d = simulate.dynamic(w, 6, 0.3, rho=[0.2, 0.1], beta=[2, 2], burn_in=5, seed=0)
-    data = d.x.assign(y=d.y, id=np.tile(np.arange(40), len(d.y) // 40), t=np.arange(len(d.y)) // 40)
+    data = panel_data(simulate.panel(w[0], 5, 0.4, beta=[1, 2, 2], seed=0))
 
-    def fit(data, w, logll, **options):
-        keys = {"unit": "id", "time": "t", **options}
-        return altered(
-            sh.GM_Panel_Dynamic.from_formula("y ~ x1 + x2", data, w, **keys), logll=logll
-        )
+    def fit(w, **options):
+        owner, keys = sh.ML_Panel_HigherOrder, {"unit": "id", "time": "t"}
+        return owner.from_formula("y ~ x1 + x2", data, w, **keys, **options)
 
-    small = fit(data.sample(frac=1, random_state=0).reset_index(), (w[0] + w[1]) / 2, 0.0)
-    test = lr_test(small, fit(data, w, 1.0))
-    assert (test.stat, test.df) == (2, 2)
-    full = fit(data, w, 1.0, time_lags=2)
+    pooled, random = fit(w[0], effects="none"), fit(w[0])
+    assert "conservative" in is_plain_ratio(pooled, random, 1).note
+    with pytest.raises(InputError, match="lacks sigma2_mu"):
+        lr_test(random, fit(w, effects="none", slx_lags=1))
+    fixed = {"effects": "fixed", "time_effects": True}
+    with pytest.raises(InputError, match="same fixed effects"):
+        lr_test(random, fit(w, **fixed))
+    # The lags of unit and time effects are such effects again.
+    for options in ({}, fixed):
+        durbin = fit([], w_lag=w[0], slx_lags=1, **options)
+        assert is_plain_ratio(fit(w[0], **options), durbin, 2).null == "common factor"
+
+
+@allow_doubts
+def test_dynamic_panels_are_tested_on_the_rows_that_they_use():
+    w = neighbours(40, 2)
+    data = panel_data(simulate.dynamic(w, 6, 0.3, rho=[0.2, 0.1], beta=[2, 2], burn_in=5, seed=0))
+
+    def fit(data, w, **options):
+        keys = {"unit": "id", "time": "t"}
+        return sh.ML_Panel_Dynamic.from_formula("y ~ x1 + x2", data, w, **keys, **options)
+
+    both, full = (w[0] + w[1]) / 2, fit(data, w)
+    small = fit(data.sample(frac=1, random_state=0).reset_index(), both)
+    test = lr_test(small, full)
+    close(test.stat, lr_test(fit(data, both), full).stat)
+    assert test.df == 2
+    longer = fit(data, w, time_lags=2)
     with pytest.raises(InputError, match="Lags in time use up periods"):
-        lr_test(small, full)
-    assert lr_test(fit(data[data.t > 0], w, 0.0), full).null == "L2_y = 0"
+        lr_test(small, longer)
+    assert lr_test(fit(data[data.t > 0], w), longer).null == "L2_y = 0"

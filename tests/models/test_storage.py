@@ -87,7 +87,7 @@ class OnlyArrays(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-@pytest.mark.parametrize("case", range(19))
+@pytest.mark.parametrize("case", range(21))
 def test_the_format_is_plain_and_round_trips(case):
     model, new = fresh()[case]
     expected = stored.answers(model, new)

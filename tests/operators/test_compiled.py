@@ -161,7 +161,7 @@ def test_shapes_are_checked_since_the_kernels_check_nothing():
 
 
 @allow_doubts
-@pytest.mark.parametrize("index", range(13))
+@pytest.mark.parametrize("index", range(15))
 def test_every_class_agrees_on_both_paths(index, monkeypatch):
     for module, name in (
         (instruments, "WHOLE_UP_TO"),
@@ -176,7 +176,7 @@ def test_every_class_agrees_on_both_paths(index, monkeypatch):
     def results():
         model = call()
         impacts = model.impacts().select_dtypes("number") if index in (0, 1, 3, 4, 5, 9, 10) else 0
-        return model, impacts, sh.moran_test(model).stat if index not in range(6, 10) else 0
+        return model, impacts, sh.moran_test(model).stat if index < 6 or 10 <= index < 13 else 0
 
     plain = results()
     monkeypatch.setattr(compiled, "COMPILED_FROM", 0)

@@ -136,4 +136,6 @@ def every_class(n, build=neighbours):
         partial(sh.ML_Lag_HigherOrder, *rows, w),
         partial(sh.ML_Error_HigherOrder, *rows, w),
         partial(sh.ML_Combo_HigherOrder, *rows, w),
+        partial(sh.ML_Panel_HigherOrder, *panel, few),
+        partial(sh.ML_Panel_Dynamic, *dynamic, few),
     ]

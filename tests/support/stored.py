@@ -45,7 +45,7 @@ def cases(is_irregular=False):
         (sh.GM_Panel_Pooled(p.y, p.x, w, time_effects=True), p.x),
         (sh.GM_Hierarchical_ARMA(p.y, p.x, w[0], groups), p.x),
     ]
-    models += later_models(data, named, long, w) + likelihood_models(data, named)
+    models += later_models(data, named, long, w) + likelihood_models(data, named, long, w)
     return [(model, new.assign(x1=new.x1 + np.arange(len(new)) / 50)) for model, new in models]
 
 
@@ -72,14 +72,19 @@ def later_models(data, named, long, w):
     ]
 
 
-def likelihood_models(data, named):
+def likelihood_models(data, named, long, w):
     """The classes that release 0.2 did not have."""
     models = [
         sh.ML_Lag_HigherOrder.from_formula("y ~ x1 + x2", data, named, slx_lags=1, method="LU"),
         sh.ML_Error_HigherOrder.from_formula("y ~ x1 + x2 | k", data, named, robust="white"),
         sh.ML_Combo_HigherOrder.from_formula("y ~ x1 + x2", data, named[0], w_error=named[1]),
     ]
-    return [(model, data) for model in models]
+    keys = {"unit": "id", "time": "year"}
+    panels = [
+        sh.ML_Panel_HigherOrder.from_formula("y ~ x1 + x2", long, w[0], w_lag=w[1], **keys),
+        sh.ML_Panel_Dynamic.from_formula("y ~ x1 + x2", long, w[0], **keys),
+    ]
+    return [(model, data) for model in models] + [(model, long) for model in panels]
 
 
 def other_objects():
