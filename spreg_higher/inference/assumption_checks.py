@@ -63,6 +63,10 @@ def _spatial_errors(result: Result) -> list[Notice]:
         )
     if not result.parameters.count("space_time"):
         remedy += " Pass space_time=True too."
+    if not result.parameters.count("yend"):
+        remedy = (
+            f"Fit ML_Panel_Dynamic with w_error, which has one. Or {remedy[0].lower()}{remedy[1:]}"
+        )
     if result.effects.periods is None:
         remedy += " For shocks that all units share, pass time_effects=True."
     text = (

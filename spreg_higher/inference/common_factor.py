@@ -60,12 +60,12 @@ def _lags_of_x(result: Result) -> Lags:
     if result.is_dynamic:
         raise _refusal(
             "this one has lags of y in time, which the restrictions do not cover",
-            "Fit a static panel, as GM_Panel_HigherOrder with w_lag and slx_lags=1.",
+            "Fit a static panel, as ML_Panel_HigherOrder with w_lag and slx_lags=1.",
         )
     if not parameters.count("lag"):
         raise _refusal(
             "this one has no lag of y",
-            "Fit GM_Lag_Best with slx_lags=1, or GM_Panel_HigherOrder with w_lag and slx_lags=1.",
+            "Pass slx_lags=1 to ML_Lag_HigherOrder, or with w_lag to ML_Panel_HigherOrder.",
         )
     if parameters.count("yend"):
         raise _refusal(
@@ -163,7 +163,7 @@ def _instruments_note(result: Result) -> str:
     """Under the null the mean of Wy is WXb, which the regressors already span."""
     if result.description.lag_instruments != "required":
         return ""
-    remedy = " GM_Lag_Best does not need them." if result.sample.panel is None else ""
+    remedy = f" ML_{'Lag' if result.sample.panel is None else 'Panel'}_HigherOrder needs none."
     return (
         "If the error model is true, the instruments say nothing about rho, so the p-value is "
         f"rough, and usually too large.{remedy}"

@@ -130,7 +130,11 @@ def _weakness(result: Result) -> list[Notice]:
             if result.parameters.count("yend"):
                 twins = f"GM_{kind}_Best, which needs"
             remedies.append(f"fit {twins} no instruments for rho")
+        elif is_lag_weak and not result.parameters.count("yend"):
+            remedies.append("fit ML_Panel_HigherOrder, which needs no instruments for rho")
         remedies.append('report conf_int(method="ar"), which holds however weak they are')
+    elif result.is_dynamic and not result.parameters.count("yend"):
+        remedies.append("fit ML_Panel_Dynamic, which needs no instruments")
     names, figures = result.parameters.names_of(*ENDOGENOUS), []
     for j in np.flatnonzero(is_weak):
         effective = "" if table[j, 1] < needed else f", but effectively {least[j]:.1f}"

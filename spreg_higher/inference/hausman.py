@@ -1,13 +1,16 @@
 """Random against fixed effects."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..errors import InputError, listing, warn
 from ..estimators.gls import feasible_gls
+from ..gmm.basis import independent, triangle
 from ..gmm.covariance import optimal_root
 from ..gmm.instruments import Span
 from ..operators.matrices import Array, column_norms
-from .hypotheses import ChiSquareTest
+from .hypotheses import ChiSquareTest, quadratic_test
 from .result import Result
 
 _NULL = "the unit effects are uncorrelated with the regressors"
@@ -39,12 +42,17 @@ def hausman_test(fixed: Result, random: Result) -> ChiSquareTest:
                 f"The regressor {name!r} differs between the models. Fit both with the same x, "
                 "and the same matrices for the lags."
             )
+    if fixed.description.is_likelihood != random.description.is_likelihood:
+        raise InputError("Fit both models with the same class, by likelihood or by moments.")
     is_classic = all(model.description.efficient for model in (fixed, random))
+    if random.description.is_likelihood and any(m.dependence.is_robust for m in (fixed, random)):
+        return _by_unit_means(fixed, random, places)
     return (_by_covariances if is_classic else _by_influences)(fixed, random, places)
 
 
 def _slopes(result: Result) -> set[str]:
-    return {term.name for term in result.effects.terms if not term.is_level}
+    slopes = {term.name for term in result.effects.terms if not term.is_level}
+    return slopes if result.solution.factors is None else {*slopes, "factors"}
 
 
 def _by_covariances(fixed: Result, random: Result, places: list[int]) -> ChiSquareTest:
@@ -66,6 +74,24 @@ def _by_covariances(fixed: Result, random: Result, places: list[int]) -> ChiSqua
     return ChiSquareTest(
         float(stat) if positive.any() else np.nan, int(positive.sum()), _NULL, note
     )
+
+
+def _by_unit_means(fixed: Result, random: Result, places: list[int]) -> ChiSquareTest:
+    """Add each unit's means of x to the random-effects model, and test them (Mundlak 1978)."""
+    if _kind(fixed) != _kind(random):
+        raise InputError("Fit both models with the same robust and cluster.")
+    problem, k = random.plain, random.plain.exogenous
+    assert problem.panel is not None
+    units, x = problem.panel.units, problem.z[:, :k]
+    columns = np.hstack((x, units.means(x[:, [p for p in places if p < k]])[units.codes]))
+    kept = independent(triangle(problem.within(columns)), column_norms(columns), 1e-8)
+    if len(kept) == k:
+        raise InputError("No regressor's mean differs between the units, so there is no test.")
+    z = np.hstack((columns[:, kept], problem.z[:, k:]))
+    with random.sample.threads():
+        fit = random.estimator.fit(replace(problem, z=z, exogenous=len(kept)))
+    own = slice(k, len(kept))
+    return quadratic_test(fit.delta[own], fit.covariance[own, own], _NULL)
 
 
 def _by_influences(fixed: Result, random: Result, places: list[int]) -> ChiSquareTest:

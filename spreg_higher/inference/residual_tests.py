@@ -108,6 +108,11 @@ def _identifying(estimated: Sequence[Matrix], tested: Sequence[Matrix]) -> list[
 def _why_no_test(result: Result) -> str:
     if result.parameters.count("moving"):
         return "moran_test does not cover moving-average errors; use the model's j_test."
+    if result.description.is_likelihood and (result.is_dynamic or result.solution.spent):
+        return (
+            "moran_test does not cover a likelihood with lags in time or unseen factors. Fit the "
+            "model with the matrix in its error process too, and use lr_test or wald_test."
+        )
     if result.is_dynamic and result.solution.spatial_errors is None:
         return "This dynamic panel has no such test; fit it again, or use the model's j_test."
     if result.sample.unseen is not None and not result.is_stable:

@@ -18,6 +18,7 @@ from ..inputs.weights import Weights, read_weights, split
 from .base import Model
 from .fitting import formula_arguments
 from .least_squares import OLS_HigherOrder
+from .likelihood_panels import ML_Panel_HigherOrder
 from .maximum_likelihood import ML_Combo_HigherOrder, ML_Error_HigherOrder, ML_Lag_HigherOrder
 
 EVERY_SET_UP_TO = 4  # matrices, which make 15 sets and 91 models
@@ -46,7 +47,7 @@ KINDS = (
 )
 
 #: From some matrices, their parts and the user's options, to a class and its arguments. The
-#: baseline is given all the matrices, which it should read and check although it uses none.
+#: baseline is given all the matrices, although it uses none.
 Family = Callable[[Any, Kind, dict[str, Any]], tuple[type[Model], dict[str, Any]]]
 
 
@@ -57,6 +58,15 @@ def cross_section(w: Any, kind: Kind, options: dict[str, Any]) -> tuple[type[Mod
         return ML_Error_HigherOrder, options | {"w": w}
     kept = {name: value for name, value in options.items() if name not in ("method", "epsilon")}
     return OLS_HigherOrder, kept | {"w": w}
+
+
+def static_panel(w: Any, kind: Kind, options: dict[str, Any]) -> tuple[type[Model], dict]:
+    matrices = {"w": w if kind.has_error else [], "w_lag": w if kind.has_lag else None}
+    if kind.lags_x and not (kind.has_lag or kind.has_error):
+        matrices["w_slx"] = w
+    if str(options.get("factors")).lower() == "averages":  # the spatial models add them anyway
+        matrices["time_effects"] = True
+    return ML_Panel_HigherOrder, options | matrices
 
 
 def sets_of(count: int) -> list[tuple[int, ...]]:

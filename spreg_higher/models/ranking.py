@@ -32,9 +32,11 @@ from .candidates import (
     in_one_order,
     named_variables,
     sets_of,
+    static_panel,
 )
 
 _TESTED = ("OLS", "SLX", "lag", "error")
+_OF_PANELS = {"unit", "time", "effects", "time_effects", "unit_trends", "factors", "unbalanced"}
 _CHOSEN_HERE = ("slx_lags", "w_slx", "w_error", "w_lag")
 
 
@@ -61,7 +63,8 @@ def rank_models(
     **options
         The ML classes' other arguments, such as ``absorb``, ``slx_vars`` and ``missing``. With
         ``robust="white"`` the tests are robust Wald tests, but the criteria still assume equal
-        variances.
+        variances. With ``effects``, ``unit``, ``time`` or another keyword of a panel, the models
+        are those of :class:`ML_Panel_HigherOrder`.
 
     Returns
     -------
@@ -116,7 +119,17 @@ def rank_models(
 
 
 def _family(options: dict[str, Any]) -> Family:
-    return cross_section
+    if "time_lags" in options or "space_time" in options:
+        raise InputError(
+            "rank_models takes cross-sections and static panels. Fit each dynamic model with "
+            "ML_Panel_Dynamic, and compare them by lr_test or aic."
+        )
+    if str(options.get("factors")).lower() == "auto":
+        raise InputError(
+            "Likelihoods with different numbers of factors cannot be compared. Pass a number as "
+            'factors, such as the one that ML_Panel_HigherOrder chooses with factors="auto".'
+        )
+    return static_panel if options.keys() & _OF_PANELS else cross_section
 
 
 @dataclass

@@ -31,7 +31,7 @@ def hausman(fixed: Model, random: Model) -> ChiSquareTest:
 
     Parameters
     ----------
-    fixed, random : GM_Panel_HigherOrder
+    fixed, random : GM_Panel_HigherOrder or ML_Panel_HigherOrder
         The two fits, to the same data.
 
     Returns
@@ -39,7 +39,8 @@ def hausman(fixed: Model, random: Model) -> ChiSquareTest:
     ChiSquareTest
         If the covariance difference is not positive definite, the test uses its positive
         directions only, warns, and says so in ``note``. If either fit is robust, the covariance
-        of the difference is estimated in the same way.
+        of the difference is estimated in the same way; robust ML fits get Mundlak's test of the
+        units' means of x.
 
     Examples
     --------
@@ -50,7 +51,9 @@ def hausman(fixed: Model, random: Model) -> ChiSquareTest:
     2
     """
     if not (isinstance(fixed, Model) and isinstance(random, Model)):
-        raise InputError("hausman takes two fitted GM_Panel_HigherOrder models.")
+        raise InputError(
+            "hausman takes two fitted GM_Panel_HigherOrder or ML_Panel_HigherOrder models."
+        )
     return hausman_test(fixed._result, random._result)
 
 

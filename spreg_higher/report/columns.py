@@ -131,6 +131,15 @@ class Column:
         return self.result is not None and bool(self.result.warnings)
 
     @property
+    def likelihood_kind(self) -> tuple[object, ...] | None:
+        """What two of our models must share if their likelihoods are to be compared."""
+        result = self.result
+        if result is None or criteria(result) is None:
+            return None
+        kind = result.estimator.likelihood_kind(result.plain, result.solution)
+        return result.n, result.effects.rank, kind, f"{np.sum(result.y**2):.9e}"
+
+    @property
     def is_rejected(self) -> bool:
         return self.result is not None and hypotheses.is_rejected(self.result)
 

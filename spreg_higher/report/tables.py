@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import InputError
 from ..inference.impacts import ROWS
 from ..inputs.options import choice, flag, whole
-from .columns import DEFAULT_STATS, STATS, Column
+from .columns import CRITERIA, DEFAULT_STATS, STATS, Column
 from .row_labels import Labels, choose, require_rows
 from .writers import WRITERS, Sheet
 
@@ -154,6 +154,11 @@ def etable(
         if path is not None:
             frame.to_csv(path)
         return frame
+    if stats is not None and not set(CRITERIA).isdisjoint(np.ravel(stats)):
+        kinds = {column.likelihood_kind for column in columns} - {None}
+        notes += ["The likelihoods are of different data or effects, and cannot be compared."] * (
+            len(kinds) > 1
+        )
     notes += ["Standard errors in parentheses."]
     notes += ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * stars
     notes += [f"{_MARK} The fit has warnings."] * any(marks)

@@ -110,6 +110,11 @@ class PanelLikelihood(Likelihood):
             count = solution.factors.shape[1]
         return Choices(self.method != "auto", self.random_effects, count, self.lee_yu)
 
+    def likelihood_kind(self, problem: Problem, solution: Solution) -> str | None:
+        if count := self.choices(solution).factors:
+            return f"net of {count} factor{'s' * (count > 1)}"
+        return "with lee_yu=False" if problem.effects and not self.lee_yu else None
+
     def facts(self, solution: Solution) -> dict[str, object]:
         return {"Common factors": self.choices(solution).factors} if self.factors else {}
 
