@@ -5,7 +5,7 @@ the estimate then overstates what the data say, so the standard errors are made 
 the objective stays low.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..gmm.minimise import MomentFunction, Space, minimise
 from ..notices import Notice, note, warning
 from ..operators.matrices import Array, Matrix
 
-_CRITICAL = 3.841  # the 5% point of chi-square with one degree of freedom
+CRITICAL = 3.841  # the 5% point of chi-square with one degree of freedom
 _MARGIN = 1.15  # a valley must outreach the usual interval by this much to count
 _GROWTH = 1.2
 _REMEDY = (
@@ -37,7 +37,7 @@ class Valley:
 
     def __init__(self, moments: MomentFunction, root: Array, space: Space, estimate: Array) -> None:
         self._moments, self._root, self._space, self._estimate = moments, root, space, estimate
-        self._ceiling = self._objective(estimate) + _CRITICAL
+        self._ceiling = self._objective(estimate) + CRITICAL
 
     def _objective(self, point: Array) -> float:
         return float(np.sum((self._root @ self._moments(point)[0]) ** 2))
@@ -66,17 +66,27 @@ class Valley:
         found = minimise(rest, self._root, Space([], len(start) - 1), [np.delete(start, j)])
         return np.insert(found.parameters, j, start[j])
 
-    def ends(self, covariance: Array) -> list[Array]:
-        """Return the farthest point along each spatial parameter, if it is past the margin."""
-        ends = []
-        for j in range(len(self._space.scales)):
-            for sign in (-1, 1):
-                move = sign * _MARGIN * covariance[j] * (_CRITICAL / covariance[j, j]) ** 0.5
-                last = None
-                while self.holds(point := self._profile(self._estimate + move, j)):
-                    last, move = point, _GROWTH * (point - self._estimate)
-                ends += [] if last is None else [last]
-        return ends
+    def within(self, start: Array, j: int) -> Array | None:
+        point = self._profile(start, j)
+        return point if self.holds(point) else None
+
+
+def ends(
+    within: Callable[[Array, int], Array | None], estimate: Array, covariance: Array, count: int
+) -> list[Array]:
+    """Return the farthest point along each spatial parameter, if it is past the margin.
+
+    ``within`` gives the best point that shares one parameter with a start, if it is in the valley.
+    """
+    found = []
+    for j in range(count):
+        for sign in (-1, 1):
+            move = sign * _MARGIN * covariance[j] * (CRITICAL / covariance[j, j]) ** 0.5
+            last = None
+            while (point := within(estimate + move, j)) is not None:
+                last, move = point, _GROWTH * (point - estimate)
+            found += [] if last is None else [last]
+    return found
 
 
 def widen(covariance: Array, moves: Sequence[Array], count: int) -> Array:
@@ -84,7 +94,7 @@ def widen(covariance: Array, moves: Sequence[Array], count: int) -> Array:
     # Moves start at one multiple of a standard error, so many tie. Rounding must not order them.
     lengths = [np.max(move[:count] ** 2 / np.diag(covariance)[:count]) for move in moves]
     for move in (moves[i] for i in np.argsort(-np.round(lengths, 3), kind="stable")):
-        shares = 1 / _CRITICAL - np.diag(covariance)[:count] / np.maximum(move[:count] ** 2, 1e-300)
+        shares = 1 / CRITICAL - np.diag(covariance)[:count] / np.maximum(move[:count] ** 2, 1e-300)
         covariance = covariance + max(shares.max(), 0) * np.outer(move, move)
     return covariance
 
@@ -104,16 +114,18 @@ def allow_for_valley(
     valley = Valley(moments, root, space, estimate)
     rivals, errors = valley.rivals(starts), np.sqrt(np.diag(covariance))[:count]
     rivals = [p for p in rivals if (np.abs(p - estimate)[:count] > _MARGIN * 1.96 * errors).any()]
-    wider = widen(covariance, [p - estimate for p in rivals + valley.ends(covariance)], count)
-
-    notices = []
-    if (factor := np.max(np.sqrt(np.diag(wider))[:count] / errors)) > 1:
-        text = (
-            "The objective is flatter than its curvature says, so standard errors were widened, by "
-            f"up to {factor:.2f} times, to reach the values that fit about as well."
-        )
-        notices.append(note("widened", text))
+    points = rivals + ends(valley.within, estimate, covariance, count)
+    wider = widen(covariance, [point - estimate for point in points], count)
+    notices = widening(np.sqrt(np.diag(wider))[:count] / errors, "objective")
     return wider, (*notices, *confusion(wider[:count, :count], space, rivals, "minimum"))
+
+
+def widening(factors: Array, surface: str) -> list[Notice]:
+    text = (
+        f"The {surface} is flatter than its curvature says, so standard errors were widened, by "
+        f"up to {factors.max():.2f} times, to reach the values that fit about as well."
+    )
+    return [note("widened", text)] if factors.max() > 1 else []
 
 
 def confusion(covariance: Array, space: Space, rivals: Sequence[Array], kind: str) -> list[Notice]:

@@ -7,12 +7,11 @@ from itertools import combinations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ..progress import step
 from ..spreg_bridge import log_determinant
 from . import traces
-from .filter import Filter, singular_filter
+from .filter import Filter
 from .log_series import SLOPE_TOLERANCE, LogSeries
 from .matrices import (
     Array,
@@ -22,8 +21,8 @@ from .matrices import (
     spaced_rows,
     threaded_product,
 )
+from .pencil import Pencil
 from .products import narrow_product
-from .resources import require_memory
 from .stability import EDGE, Stability
 from .traces import sign_probes
 
@@ -102,11 +101,11 @@ class LogDeterminant:
 
     def rough(self, c: Array) -> Expansion:
         """Return derivatives that bring a search within a standard error or so, and no value."""
-        if self.is_small:
-            return self.fine(c)
-        for known in self._rough:
+        for known in (self._fine if self.is_small else self._rough)[::-1]:
             if self.distance(known.at, c) < _NEAR:
                 return known.moved(c)
+        if self.is_small or not len(c):
+            return self.fine(c)
         step("search")
         gradient, hessian = np.zeros(len(c)), np.zeros((len(c), len(c)))
         solve = self.filter(c, 1e-4).solve if c.any() else lambda values, transposed=False: values
@@ -138,7 +137,7 @@ class LogDeterminant:
     def _serves(self, known: Expansion, c: Array) -> bool:
         move, distance = c - known.at, self.distance(known.at, c)
         if self.is_exact:
-            return distance < 1e-5
+            return distance < 1e-4
         # The gradient's error is the move, in standard errors, times the Hessian's relative error.
         size = abs(self._repeats * move @ known.hessian @ move) ** 0.5
         return size * (distance + known.hessian_error) < SLOPE_TOLERANCE and distance < _NEAR
@@ -177,18 +176,20 @@ class LogDeterminant:
             hessian[r, s] = hessian[s, r] = both - up[r] - up[s] + value
         return Expansion(c, value, (up - down) / (2 * sizes), hessian / np.outer(sizes, sizes))
 
+    @cached_property
+    def _pencil(self) -> Pencil:
+        return Pencil(self.matrices)
+
     def _value(self, c: Array) -> float:
+        if any(map(is_dense, self.matrices)):
+            return log_determinant(Filter(self.matrices, c).matrix(self._n))
+        return self._pencil.log_determinant(c)
+
+    def value(self, c: Array) -> float:
+        """Return the log-determinant alone, as it is reported."""
+        if not c.any():
+            return 0.0
+        if not self.is_small:
+            return self.fine(c).value
         square = Filter(self.matrices, c).matrix(self._n)
-        try:
-            if is_dense(square):
-                return log_determinant(square)
-            if self.is_small:
-                return log_determinant(sparse.csc_array(square))
-            remedy = 'Leave method at "auto", which needs no factorisation.'
-            require_memory(16.0 * square.nnz * np.log2(self._n), "An exact determinant", remedy)
-            # A stable filter needs no pivoting, and the order for A + A' fills in far less.
-            options = {"SymmetricMode": True}
-            factors = splu(square.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options)
-        except RuntimeError as error:
-            raise singular_filter() from error
-        return float(np.log(np.abs(factors.U.diagonal())).sum())
+        return log_determinant(square if is_dense(square) else sparse.csc_array(square))

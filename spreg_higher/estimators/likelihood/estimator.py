@@ -15,6 +15,7 @@ from .concentration import Point
 from .entrants import with_entrants
 from .information import Scores
 from .panel_checks import check_panel, serial_statistic
+from .ridge import allow_for_ridge
 from .summits import maxima, root
 from .surface import Choices, Surface
 
@@ -55,23 +56,23 @@ class Likelihood(Estimator):
         notices = check_panel(surface, point, found, serial)
         notices = notices or remarks.unequal_variances(surface, point, found)
         notices += remarks.accuracy(surface, summit, found, logll_error)
-        notices += remarks.rho_or_lambda(surface, summits, found)
+        covariance, confused = allow_for_ridge(surface, [summit, *summits[1:]], found.covariance)
 
         order, sigma2 = surface.layout.reported, float(point.shocks @ point.shocks / surface.rows)
         solution = Solution(
             delta=point.delta,
             lam=summit.theta[surface.layout.lam],
-            covariance=found.covariance[np.ix_(order, order)],
+            covariance=covariance[np.ix_(order, order)],
             residuals=point.residuals[fitted],
             sigma2=sigma2,
             iterations=summit.steps,
             serial=serial,
             logll=logll,
             logll_error=logll_error,
-            notices=tuple(notices),
+            notices=(*notices, *confused),
         )
         if choices.random_effects:
-            return _with_variances(solution, surface, point, found.covariance, weights)
+            return _with_variances(solution, surface, point, covariance, weights)
         return _with_factors(solution, surface, point) if choices.factors else solution
 
     def detour(self, problem: Problem, solution: Solution, delta: Array, lam: Array) -> float:

@@ -49,7 +49,7 @@ class GridCentring:
     def _controls(self) -> Controls:
         return Controls(distinct(self._problem.lag), self._units)
 
-    def _bases(self, responses: Responses) -> tuple[Array, Array]:
+    def bases(self, responses: Responses) -> tuple[Array, Array]:
         """Return orthonormal columns for what Q removes over the periods, and over the units."""
         periods, units = self._series, np.zeros((self._units, 0))
         if self._problem.time_effects:
@@ -59,10 +59,6 @@ class GridCentring:
             periods = _basis(np.hstack((periods, whiten.factors.periods)), False)
             units = _basis(np.hstack((units, whiten.factors.units)), False)
         return periods, units
-
-    def series(self, responses: Responses) -> int:
-        """Count the series over time on which each unit has a coefficient of its own."""
-        return self._bases(responses)[0].shape[1]
 
     def _impulses(self, responses: Responses, block: Array, transposed: bool = False) -> Array:
         """Return each operator's responses to a block, as (operator, horizon, unit, column)."""
@@ -103,7 +99,7 @@ class GridCentring:
         return diagonals, covariance
 
     def taken(self, responses: Responses, whole: Array) -> Taken:
-        periods, units = self._bases(responses)
+        periods, units = self.bases(responses)
         sums = self._shifts(responses, periods).sum(axis=0)
         diagonals, covariance = self._later(responses, sums)
         traces = diagonals.sum(axis=2)
@@ -114,7 +110,7 @@ class GridCentring:
 
     def weights(self, responses: Responses, diagonals: Array, whole: Array) -> Array:
         """Return each squared residual's weight, given the operators' own ``diagonals``."""
-        periods, units = self._bases(responses)
+        periods, units = self.bases(responses)
         shifts = self._shifts(responses, periods)
         left_over = self._later(responses, shifts.sum(axis=0))[0]
         left_over[:, 0] = diagonals.T

@@ -18,6 +18,8 @@ from ...operators.matrices import Array
 from ...operators.traces import sign_probes
 from ...progress import step
 from .concentration import Point
+from .grid_centring import GridCentring
+from .responses import Responses
 from .surface import Surface
 
 TOLERANCE = 0.002  # the relative error to aim for in a standard error
@@ -60,6 +62,9 @@ class Scores:
         )
         if self._is_robust:
             self._noise, self._counted = _robust_noise(surface, shocks)
+        elif (path := _one_path(surface, responses)) is not None and problem.panel is not None:
+            sizes = np.tile(path * self._variance**0.5, problem.shape[0])
+            self._noise = Noise(len(shocks), sizes, problem.panel.units)
 
     def information(self, asks_exact: bool) -> Information:
         step("standard errors")
@@ -132,6 +137,25 @@ class Scores:
             if count < noise.width:
                 inside = (inside - squares) * count / (count - 1)
             yield np.zeros((0, size, size)), np.zeros((0, size, size)), -inside[None]
+
+
+def _one_path(surface: Surface, responses: Responses) -> Array | None:
+    """Return a series over time that stands for all those that the effects leave, if one can.
+
+    In a static balanced panel they are all alike, so a basis needs only a column for each unit.
+    """
+    problem, (units, periods) = surface.problem, surface.problem.shape
+    if surface.layout.pasts or not isinstance(surface.centring, GridCentring):
+        return None
+    if (
+        units * len(problem.y)
+        > (_EXACT_ON_REQUEST if surface.choices.exact else traces.EXACT_UP_TO) ** 2
+    ):
+        return None
+    series = surface.centring.bases(responses)[0] if surface.has_effects else np.zeros((periods, 0))
+    path = np.random.default_rng(0).normal(size=periods)
+    path -= series @ (path @ series)
+    return path * ((periods - series.shape[1]) / (path @ path)) ** 0.5
 
 
 def _robust_noise(surface: Surface, shocks: Array) -> tuple[Noise, float]:

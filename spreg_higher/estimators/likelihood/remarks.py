@@ -6,7 +6,6 @@ from scipy.special import ndtri
 from ...notices import Notice, note, warning
 from ...operators.determinants import LogDeterminant
 from ...operators.matrices import Array, row_inner
-from ..identification import confusion
 from .concentration import Point
 from .information import Information
 from .search import Summit
@@ -48,21 +47,6 @@ def accuracy(
     ):
         return [warning("probes", f'{text} Pass method="LU" for exact determinants.')]
     return [(warning if shift > _ROUGH else note)("probes", text)]
-
-
-def rho_or_lambda(surface: Surface, summits: list[Summit], found: Information) -> list[Notice]:
-    layout, best = surface.layout, summits[0]
-    if not (layout.lags and layout.errors):
-        return []
-    spatial = layout.exogenous + np.r_[layout.rho, layout.lam]
-    rivals = [
-        other.theta
-        for other in summits[1:]
-        if surface.height(best.theta) - surface.height(other.theta) < 1.92
-        and np.linalg.norm(best.root @ (other.theta - best.theta)) > 0.5
-    ]
-    covariance = found.covariance[np.ix_(spatial, spatial)]
-    return confusion(covariance, best.local.space, rivals, "maximum")
 
 
 def unequal_variances(surface: Surface, point: Point, found: Information) -> list[Notice]:

@@ -1,7 +1,7 @@
 """Newton's method, for an objective whose sum of squares is cheap and whose traces are costly."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,6 +38,12 @@ class Local:
         sizes = np.sqrt(np.abs(np.diag(curvature))) + 1e-300
         values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
         return score, np.sqrt(np.maximum(np.abs(values), 1e-10))[:, None] * vectors.T * sizes
+
+    def holding(self, held: slice | int) -> "Local":
+        """Return the model in which some spatial parameters stay where they are."""
+        stiffness = np.zeros(len(self.at))
+        stiffness[held] = 1e6 * self.rows * self.space.scales[held] ** 2
+        return replace(self, hessian=self.hessian - np.diag(stiffness))
 
     def admits(self, theta: Array) -> bool:
         return all(own.is_within(theta[part], own.limit) for part, own in self.space.parts())

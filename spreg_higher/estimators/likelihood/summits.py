@@ -31,6 +31,7 @@ def maxima(surface: Surface, epsilon: float, must_settle: bool = True) -> list[S
         found = [
             climb(surface.plain, s.theta, _tolerance(surface, s, epsilon), is_newton) for s in found
         ]
+    if len(found) > 1:
         found.sort(key=lambda summit: -surface.height(summit.theta))
     if surface.has_effects:
         return [root(surface, found[0], epsilon), *found[1:]]
@@ -95,9 +96,7 @@ def _starts(surface: Surface) -> list[Array]:
         return [origin]
     local, starts = surface.plain(origin, is_rough=True), []
     for held in (layout.lam, layout.rho):
-        stiffness = np.zeros(layout.size)
-        stiffness[held] = 1e6 * local.rows * local.space.scales[held] ** 2
-        starts.append(replace(local, hessian=local.hessian - np.diag(stiffness)).maximum()[0])
+        starts.append(local.holding(held).maximum()[0])
     return starts
 
 

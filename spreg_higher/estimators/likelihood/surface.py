@@ -159,9 +159,12 @@ class Surface:
             known = self._diagonals = (theta, diagonals)
         return known[1]
 
+    def _determinants(self, theta: Array) -> float:
+        return sum(own.value(c) for own, c in self._processes(theta))
+
     def height(self, theta: Array, rows: float | None = None) -> float:
         """Return the plain log-likelihood; or its like for fewer ``rows``."""
-        value = self._repeats * sum(own.value for own in self.expansions(theta))
+        value = self._repeats * self._determinants(theta)
         if (variance := self.inner.variance(theta)) is not None:
             value += variance.log_determinant
         squares = self.inner.squares(theta).value(theta)
@@ -179,10 +182,8 @@ class Surface:
             return 0.0, 0.0
         total, error, move = 0.0, 0.0, end - start
         if isinstance(self.centring, GridCentring):  # each series takes one period's determinant
-            values = [
-                sum(own.value for own in self.expansions(t)) if t.any() else 0 for t in (start, end)
-            ]
-            total = self.centring.series(self.responses(end)) * (values[0] - values[1])
+            change = self._determinants(end) - self._determinants(start)
+            total = -self.centring.bases(self.responses(end))[0].shape[1] * change
         # Nodes crowd where the line nears the edge, as the traces grow like one over the room.
         rate = np.log(self._room(end) / self._room(start)) or 1e-9
         count = (7 if self.is_exact else 3) + int(abs(rate))
