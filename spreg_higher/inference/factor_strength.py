@@ -90,7 +90,7 @@ def _standardised(values: Array, seen: Array, paths: Array) -> _Filtered:
         own = _equal_rows(found.removed(values * scales), free)
         variances = (np.sum(own[0] ** 2, axis=0) + 1) / (free.sum(axis=0) + 1)
         scales = scales / np.sqrt(variances)
-    return found._replace(values=own)
+    return _Filtered(own, seen, found.paths)
 
 
 def _misfit(found: _Filtered) -> float:
