@@ -17,7 +17,7 @@ import psutil
 from replication.pages import replace_section
 from spreg_higher import EstimationError, GM_Lag_HigherOrder, moran_test
 
-from . import building
+from . import building, likelihoods
 from . import cases as c
 from .timing import measure
 
@@ -81,6 +81,17 @@ TABLES = {
         Row("Impacts of SARAR(1,1), n = 250,000", "the fit", partial(c.impacts, 250_000), None, 3),
         Row("Impacts of the lag model, n = 250,000", "the fit", partial(c.impacts, 250_000, GM_Lag_HigherOrder), None, 3),
     ],
+    "likelihood": [
+        Row("ML lag, n = 3,000", "spreg's `ML_Lag`, by LU", partial(likelihoods.beside_spreg, 3000), 50),
+        Row("ML lag, n = 25,000", "R's `lagsarlm`, by MC", partial(likelihoods.beside_r, 25_000), 2),
+        Row("ML lag, n = 250,000", "R's `lagsarlm`, by MC", partial(likelihoods.beside_r, 250_000), 8),
+        Row("ML lag with two matrices, n = 1,000,000", "`GM_Lag_Best`", partial(likelihoods.two_matrices, MILLION), 1 / 3, None, 3),
+        Row("ML lag with fixed effects, N = 3,000, T = 10", "spreg's `ML_LagFE`", partial(likelihoods.panel_beside_spreg, 3000), 40),
+        Row("ML SARAR(2,2) with fixed effects, N = 100,000, T = 10", "`GM_Panel_Dynamic`", partial(likelihoods.panel, 10**5, False), 1 / 3, None, 3),
+        Row("ML dynamic panel with two matrices, N = 100,000, T = 10", "`GM_Panel_Dynamic`", partial(likelihoods.panel, 10**5, True), 1 / 3, None, 3),
+        Row("ML SARAR(2,2) with fixed effects, N = 12,000, T = 80", "the same with T = 20", partial(likelihoods.longer_panel, 12_000, False), 1 / 5),
+        Row("ML dynamic panel with two matrices, N = 12,000, T = 80", "the same with T = 20", partial(likelihoods.longer_panel, 12_000, True), 1 / 5),
+    ],
     "weights": [
         Row("Reading a list of links, n = 1,000,000", PANDAS, partial(building.reading, MILLION, ".csv"), None, 3),
         Row("Reading a GWT file, n = 1,000,000", PANDAS, partial(building.reading, MILLION, ".gwt"), None, 3),
@@ -92,6 +103,7 @@ TABLES = {
 HEADS = {
     "peers": "| Work | Seconds | Peer | Its seconds | Times as fast |\n|---|--:|---|--:|--:|",
     "large": "| Work | Seconds | Peak GB | Compared with | Its seconds | Ratio of times |\n|---|--:|--:|---|--:|--:|",
+    "likelihood": "| Work | Seconds | Peer | Its seconds | Times as fast | Seconds of the first fit | Its peak GB |\n|---|--:|---|--:|--:|--:|--:|",
     "weights": "| Work | Seconds | Peak GB | Compared with | Its seconds | Ratio of times | Seconds of the first call |\n|---|--:|--:|---|--:|--:|--:|",
 }
 
@@ -112,8 +124,16 @@ def line(row):
         return f"| {row.work} | | {row.peer} is not installed | | |", []
     ours, theirs = (*times, None)[:2]
     if row.faster:  # beside a peer, the peak may be the peer's
-        cells = [row.work, f"{ours:.3g}", row.peer, f"{theirs:.3g}", f"{theirs / ours:.1f}"]
-        missed = [f"{row.faster} times as fast"] * (theirs / ours < row.faster)
+        cells = [
+            row.work,
+            f"{ours:.3g}",
+            row.peer,
+            f"{theirs:.3g}",
+            f"{theirs / ours:.{1 if theirs > ours else 2}f}",
+        ]
+        cells += [f"{figure:.2g}" for figure in times[2:]]
+        missed = [f"{row.faster:.2g} times as fast"] * (theirs / ours < row.faster)
+        missed += [f"{row.memory} GB"] * bool(row.memory and times[3] > row.memory)
     else:
         beside = [row.peer, f"{theirs:.3g}", f"{ours / theirs:.2f}"] if theirs else [""] * 3
         cells = [row.work, f"{ours:.3g}", f"{peak:.1f}", *beside, *(f"{t:.3g}" for t in times[2:])]
@@ -128,6 +148,15 @@ def memory():
         f"At its peak, SARAR(3,3) on a million rows adds {added:,.0f} bytes for each row to the\n"
         f"process. The pickled model, with its data and weights, takes {stored:,.0f} bytes for each row.\n"
     )
+
+
+def accuracy():
+    lines = ["| n | rho | Gap in standard errors | Gap in log-likelihood |", "|--:|---|--:|--:|"]
+    for n in (25_000, 250_000):
+        for rho in ([0.5], [0.9], [0.6, 0.3]):
+            gaps = " | ".join(f"{gap:.3f}" for gap in likelihoods.accuracy(n, rho))
+            lines.append(f"| {n:,} | {', '.join(map(str, rho))} | {gaps} |")
+    return "\n".join(lines) + "\n"
 
 
 def processor():
@@ -157,6 +186,9 @@ def main():
     if words in "memory":
         sections["memory"] = memory()
         print(sections["memory"])
+    if words in "accuracy":
+        sections["accuracy"] = accuracy()
+        print(sections["accuracy"])
     if not words:
         for name, text in sections.items():
             PAGE.write_text(replace_section(PAGE.read_text(), name, text))

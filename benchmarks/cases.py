@@ -69,22 +69,29 @@ def best_beside_ml(n):
     return fits([sh.GM_Lag_Best, partial(spreg.ML_Lag, method="LU")], *data, w)
 
 
-def best_beside_r(n, lam=None):
+def in_r(ours, name, method, y, x, w):
+    """Return the seconds of a fit by spatialreg, which must agree with ours; None without it."""
     probe = ["Rscript", "-e", "library(spatialreg)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         return None
-    w = knn(n)
-    y, x = arrays(simulate.sarar(w, 0.5, lam, beta=BETA))
-    ours, name = (sh.GM_Combo_Best, "sacsarlm") if lam else (sh.GM_Lag_Best, "lagsarlm")
+    script = str(Path(__file__).with_name("likelihood.R").resolve())
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "data.txt"), np.hstack((y, x)))
-        np.savetxt(Path(folder, "links.txt"), w.sparse.indices.reshape(n, -1) + 1, "%d")
-        command = ["Rscript", str(Path(__file__).with_name("likelihood.R").resolve()), name]
+        np.savetxt(Path(folder, "links.txt"), w.sparse.indices.reshape(len(y), -1) + 1, "%d")
+        command = ["Rscript", script, name, method]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
     theirs, rho = map(float, done.stdout.split()[-2:])
     row = ours(y, x, w).tidy().loc["W_dep_var"]
     assert abs(row.estimate - rho) < row.std_err, "R fitted another model"
-    return [fit(ours, y, x, w), theirs]
+    return theirs
+
+
+def best_beside_r(n, lam=None):
+    w = knn(n)
+    y, x = arrays(simulate.sarar(w, 0.5, lam, beta=BETA))
+    ours, name = (sh.GM_Combo_Best, "sacsarlm") if lam else (sh.GM_Lag_Best, "lagsarlm")
+    theirs = in_r(ours, name, "LU", y, x, w)
+    return None if theirs is None else [fit(ours, y, x, w), theirs]
 
 
 def _contiguity_and_distance(n):

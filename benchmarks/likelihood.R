@@ -1,10 +1,17 @@
-# Prints the seconds that the fit named on the command line takes with its summary, and its rho.
+# Prints the seconds that a fit takes with its summary, and its rho. The arguments name the
+# function and its method for determinants.
 suppressMessages({library(spdep); library(spatialreg)})
-estimator <- get(commandArgs(trailingOnly = TRUE))
+arguments <- commandArgs(trailingOnly = TRUE)
+estimator <- get(arguments[1])
 data <- read.table("data.txt")
 links <- as.matrix(read.table("links.txt"))
 nb <- lapply(seq_len(nrow(links)), function(i) sort(as.integer(links[i, ])))
 nb <- structure(nb, class = "nb", region.id = as.character(seq_along(nb)))
 w <- nb2listw(nb, style = "W")
-time <- system.time(report <- summary(fit <- estimator(V1 ~ ., data, w, method = "LU")))
-cat(time[["elapsed"]], fit$rho, "\n")
+set.seed(1)
+times <- c()
+while (length(times) < 3 && sum(times) < 20) {
+  time <- system.time(report <- summary(fit <- estimator(V1 ~ ., data, w, method = arguments[2])))
+  times <- c(times, time[["elapsed"]])
+}
+cat(min(times), fit$rho, "\n")

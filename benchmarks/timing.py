@@ -50,6 +50,9 @@ def added_bytes(work):
 
 def measure(case):
     """Return the case's times and the peak memory of this process, in GB."""
-    times = case()
+    return case(), peak_gb()
+
+
+def peak_gb():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return times, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
