@@ -13,7 +13,7 @@ from helpers import ROOT, allow_doubts
 import spreg_higher
 from docs import refresh
 from replication import __main__ as replication
-from replication import tables
+from replication import likelihood_study, tables
 from spreg_higher.estimators.registry import ESTIMATORS
 from spreg_higher.models.catalogue import CLASSES
 
@@ -97,6 +97,10 @@ def test_the_docs_show_the_stored_replication():
     both = tables.compared()
     assert len(both) == len(tables.published()) and (both.draws + both.failed >= 500).all()
     assert (both.groupby(["study", "table"]).ratio.mean() < 1.05).all()
+
+
+def test_the_docs_show_the_stored_study_of_the_likelihood():
+    assert (ROOT / "docs/validation.md").read_text() == likelihood_study.page()
 
 
 def test_imports_run_one_way():
