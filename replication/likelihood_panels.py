@@ -1,11 +1,13 @@
 """The two ML panel classes on county neighbours: ``python -m replication.likelihood_panels``.
 
-Every fit counts, whether or not it warned. Each design is stored as soon as it is done.
+Every fit counts, whether or not it warned. Each design is stored as soon as it is done. To save
+time, the standard errors are probed from a smaller size than usual, which moves them by about 0.2%.
 """
 
 import argparse
 import zlib
 from dataclasses import dataclass, field
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from joblib import Parallel, delayed
 
 import spreg_higher as sh
 from spreg_higher.errors import holding_warnings
+from spreg_higher.estimators.likelihood import information
 
 from . import tables
 from .applied import rings, variances
@@ -41,11 +44,11 @@ class Design:
 
 
 TWO_WAY, CLUSTER = {"time_effects": True}, {"robust": "cluster"}
+DURBIN = {"rho": (0.3, 0.2), "slx": (0.3, 0.2), "options": TWO_WAY | CLUSTER}
 DYNAMIC = {"rho": (0.2, 0.1), "phi": 0.5, "eta": (-0.1, -0.05)}
 DESIGNS = {
-    "Two-way Durbin, serial correlation, clustered": Design(
-        46, 30, (0.3, 0.2), slx=(0.3, 0.2), serial=0.8, options=TWO_WAY | CLUSTER
-    ),
+    "Two-way Durbin, serial correlation of 0.7, clustered": Design(46, 30, serial=0.7, **DURBIN),
+    "Two-way Durbin, serial correlation of 0.8, clustered": Design(46, 30, serial=0.8, **DURBIN),
     "Dynamic": Design(200, 5, **DYNAMIC),
     "Dynamic, unequal variances, clustered": Design(
         200, 5, unequal=True, options=CLUSTER, **DYNAMIC
@@ -58,6 +61,7 @@ DESIGNS = {
     "Dynamic, unequal variances, gaps, clustered": Design(
         100, 7, phi=0.5, eta=(0.0,), unequal=True, gaps=0.05, options=CLUSTER
     ),
+    "Two factors, ignored": Design(100, 20, factors=2, options=TWO_WAY),
     "Two factors": Design(100, 20, factors=2, options=TWO_WAY | {"factors": 2}),
     "Two factors, chosen": Design(100, 20, factors=2, options=TWO_WAY | {"factors": "auto"}),
     "Two factors, dynamic": Design(
@@ -126,6 +130,7 @@ def fit(design, data, **changes):
     return sh.ML_Panel_HigherOrder.from_formula("y ~ x", data, errors, w_lag=w, **options)
 
 
+@mock.patch.object(information, "_is_small", lambda rows, columns, _: rows * columns < 2**19)
 def _batch(design, seeds):
     rows, true = [], truth(design)
     for seed in seeds:

@@ -83,6 +83,14 @@ def intervals(design, kind, count, rng):
     return found
 
 
+def apart(design, rng):
+    """SARAR whose errors follow the second ring, so that rho and lambda cannot trade places."""
+    (near, far), slope = rings(N), DESIGNS[design]["slope"]
+    options = {"w_error": far, "beta": [1, slope, slope], "errors": DESIGNS[design]["errors"]}
+    d = simulate.sarar(near, RHO[1], LAMBDA[1], seed=rng, **options)
+    return covers(sh.ML_Combo_HigherOrder(d.y, d.x, near, w_error=far), d.truth)
+
+
 def verdicts(tests):
     return {name: test.pvalue < 0.05 for name, test in tests.items()}
 
@@ -118,6 +126,8 @@ def cells():
         for kind in CLASSES:
             for count in (1,) if design == "Steep variances" else (1, 2):
                 yield ("intervals", design, kind, count), partial(intervals, design, kind, count)
+        if "slope" in DESIGNS[design]:
+            yield ("intervals", design, "SARAR, a matrix for each", 2), partial(apart, design)
     for design in ("Clean", "Areas"):
         yield ("tests", design, "Lag", 1), partial(lag_is_true, design)
         for count in (1,) if design == "Areas" else (1, 2):

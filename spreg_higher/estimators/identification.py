@@ -72,7 +72,11 @@ class Valley:
 
 
 def ends(
-    within: Callable[[Array, int], Array | None], estimate: Array, covariance: Array, count: int
+    within: Callable[[Array, int], Array | None],
+    estimate: Array,
+    covariance: Array,
+    count: int,
+    margin: float = _MARGIN,
 ) -> list[Array]:
     """Return the farthest point along each spatial parameter, if it is past the margin.
 
@@ -81,7 +85,7 @@ def ends(
     found = []
     for j in range(count):
         for sign in (-1, 1):
-            move = sign * _MARGIN * covariance[j] * (CRITICAL / covariance[j, j]) ** 0.5
+            move = sign * margin * covariance[j] * (CRITICAL / covariance[j, j]) ** 0.5
             last = None
             while (point := within(estimate + move, j)) is not None:
                 last, move = point, _GROWTH * (point - estimate)
@@ -128,12 +132,17 @@ def widening(factors: Array, surface: str) -> list[Notice]:
     return [note("widened", text)] if factors.max() > 1 else []
 
 
-def confusion(covariance: Array, space: Space, rivals: Sequence[Array], kind: str) -> list[Notice]:
-    """Warn if rho and lambda, which have this covariance, could trade places."""
+def confusion(
+    covariance: Array, space: Space, rivals: Sequence[Array], kind: str, cause: str = ""
+) -> list[Notice]:
+    """Warn if rho and lambda, which have this covariance, could trade places.
+
+    ``cause`` is a reason that the caller has found, for when these two tests find none.
+    """
     count, lags = len(space.scales), len(space.processes[0])
     own = covariance * np.outer(space.scales, space.scales)
     sizes = np.sqrt(np.abs(np.diag(own)))
-    correlations, cause = (own / np.outer(sizes, sizes))[:lags, lags:], ""
+    correlations = (own / np.outer(sizes, sizes))[:lags, lags:]
     if ((correlations < -0.9) & (sizes[:lags, None] > 0.15)).any():
         cause = "their estimates are imprecise and almost perfectly correlated"
     if rivals:

@@ -42,7 +42,7 @@ def require_matrices(**arguments: Any) -> None:
             raise InputError(
                 f"{name} {problem}. GM_Error_HigherOrder has no lags of y, GM_Lag_HigherOrder no "
                 "error process, and OLS_HigherOrder needs no weights. For a panel, "
-                "GM_Panel_HigherOrder takes w=[]."
+                "GM_Panel_HigherOrder takes w=[]. The same holds for their ML twins."
             )
 
 

@@ -69,7 +69,7 @@ class Scores:
     def information(self, asks_exact: bool) -> Information:
         step("standard errors")
         width, n = self._noise.width, len(self._columns)
-        is_exact = n * width <= (_EXACT_ON_REQUEST if asks_exact else traces.EXACT_UP_TO) ** 2
+        is_exact = _is_small(n, width, asks_exact)
         count = width if is_exact else min(max(2**15 // n, 4 if n < 2**19 else 2), width)
         found, spread = self._solve(count)
         if count == width:
@@ -139,6 +139,11 @@ class Scores:
             yield np.zeros((0, size, size)), np.zeros((0, size, size)), -inside[None]
 
 
+def _is_small(rows: int, columns: int, asks_exact: bool) -> bool:
+    """Say whether the traces are to be exact, by a basis of so many columns."""
+    return rows * columns <= (_EXACT_ON_REQUEST if asks_exact else traces.EXACT_UP_TO) ** 2
+
+
 def _one_path(surface: Surface, responses: Responses) -> Array | None:
     """Return a series over time that stands for all those that the effects leave, if one can.
 
@@ -147,10 +152,7 @@ def _one_path(surface: Surface, responses: Responses) -> Array | None:
     problem, (units, periods) = surface.problem, surface.problem.shape
     if surface.layout.pasts or not isinstance(surface.centring, GridCentring):
         return None
-    if (
-        units * len(problem.y)
-        > (_EXACT_ON_REQUEST if surface.choices.exact else traces.EXACT_UP_TO) ** 2
-    ):
+    if not _is_small(len(problem.y), units, surface.choices.exact):
         return None
     series = surface.centring.bases(responses)[0] if surface.has_effects else np.zeros((periods, 0))
     path = np.random.default_rng(0).normal(size=periods)

@@ -14,6 +14,10 @@ from ..identification import CRITICAL, confusion, ends, widen, widening
 from .search import Summit
 from .surface import Surface
 
+# Without another sign of a ridge, one is sought at this correlation and standard error, and
+# counts if it outreaches the usual interval by this factor.
+_CLOSE, _WIDE, _FAR = -0.7, 0.02, 1.4
+
 
 def allow_for_ridge(
     surface: Surface, summits: list[Summit], covariance: Array
@@ -27,7 +31,10 @@ def allow_for_ridge(
     others = [s.theta for s in summits[1:] if np.linalg.norm(best.root @ (s.theta - theta)) > 0.5]
     floor = surface.height(theta) - CRITICAL / 2 if others else np.nan
     rivals = [other for other in others if surface.height(other) > floor]
-    if not (notices := confusion(spatial, best.local.space, rivals, "maximum")):
+    space, errors = best.local.space, np.sqrt(np.abs(np.diag(spatial)))
+    notices = confusion(spatial, space, rivals, "maximum")
+    correlations = (spatial / np.outer(errors, errors))[layout.rho, layout.lam]
+    if not (notices or (correlations.min() < _CLOSE and (errors * space.scales).max() > _WIDE)):
         return covariance, []
 
     # An adjusted estimate is off the plain maximum, so the likelihood is tilted to peak there.
@@ -46,6 +53,10 @@ def allow_for_ridge(
     def whole(point: Array) -> Array:
         return np.r_[point, surface.inner.squares(point).delta(point)[:k]]
 
+    if not (notices or ends(within, theta, covariance[k:, k:], count, _FAR)):
+        return covariance, []
+    cause = "values far outside their usual intervals fit about as well"
+    notices = confusion(spatial, space, rivals, "maximum", cause)
     points, estimate = rivals + ends(within, theta, covariance[k:, k:], count), whole(theta)
     turned = np.roll(covariance, -k, (0, 1))
     wider = widen(turned, [whole(point) - estimate for point in points], count)
