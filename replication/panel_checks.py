@@ -138,6 +138,7 @@ WARNING_CELLS = {
     "AR(2)": with_errors(serial=(1.2, -0.4)),
     "AR(1) plus noise": with_errors(serial=(0.9,), white=2.0),
     "Unequal units, skewed": with_errors(units=0.7, skewed=True),
+    "Very unequal units": with_errors(units=1.5),
     "Unequal periods": with_errors(periods=0.5),
     "Unequal periods, AR(1) of 0.7": with_errors(periods=0.5, serial=(0.7,)),
     "Spatial errors of 0.5": with_errors(lam=0.5),

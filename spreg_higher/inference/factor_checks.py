@@ -64,6 +64,8 @@ def residual_strength(result: Result) -> Strength | None:
 
     innovations = result.whitening()(result.solution.residuals)[rows]
     values = grid(np.column_stack((innovations, _regressors(result, rows, cells))))
+    if result.effects.periods is not None or result.effects.has_means:
+        values[..., 0] = _without_shifts(values[..., 0], seen)
     slopes = [
         term.slope_on[rows]
         for term in result.effects.terms
@@ -98,6 +100,18 @@ def _regressors(result: Result, rows: Array, cells: tuple[Array, Array]) -> Arra
         np.add.at(sums, codes, x)
         x = x - sums[codes] / np.bincount(codes)[codes, None]
     return x[:, np.linalg.norm(x, axis=0) > 1e-9 * lengths][:, :_MOST_REGRESSORS]
+
+
+def _without_shifts(residuals: Array, seen: Array) -> Array:
+    """Estimate the time effects again by GLS. Plain means pass a noisy unit's shocks to all."""
+    sizes = np.maximum(seen.sum(axis=1, keepdims=True), 1)
+    for _ in range(3):
+        residuals = (residuals - residuals.sum(axis=1, keepdims=True) / sizes) * seen
+        variances = np.sum(residuals**2, axis=1, keepdims=True) / sizes
+        weights = seen / (variances + np.median(variances) / 10 + 1e-100)
+        shifts = np.sum(weights * residuals, axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+        residuals = (residuals - shifts) * seen
+    return residuals
 
 
 def _with_estimated_factors(residuals: Array, paths: Array) -> Array:

@@ -151,7 +151,7 @@ class _NormalEquations:
         if self._sums is not None:
             matrix = matrix - dense(self._sums.T @ self._sums)
         matrix = matrix / np.outer(lengths, lengths)
-        if matrix.diagonal().max() <= 1e-10:  # LAPACK accepts any positive first pivot
+        if matrix.diagonal().max(initial=0) <= 1e-10:  # LAPACK accepts any positive first pivot
             return np.zeros((0, 0)), np.zeros(0, int)
         upper, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=1e-10)
         kept = pivots[:rank] - 1

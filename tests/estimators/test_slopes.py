@@ -432,3 +432,10 @@ def test_no_effects_answers_every_question():
     assert lower < model.rho[0] < upper
     with pytest.raises(InputError, match="no random effects"):
         model.random_effects()
+
+
+def test_no_effects_in_one_period_is_a_section():
+    d = frame().query("year == 2001")
+    model = fit(d, time_effects=True, robust="cluster", **NONE)
+    close(model.betas, sh.OLS_HigherOrder(d.y, d[["x1", "x2"]]).betas)
+    assert np.isfinite(model.lm_tests(GRAPHS[0]).stat).all()
