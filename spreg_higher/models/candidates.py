@@ -64,8 +64,6 @@ def static_panel(w: Any, kind: Kind, options: dict[str, Any]) -> tuple[type[Mode
     matrices = {"w": w if kind.has_error else [], "w_lag": w if kind.has_lag else None}
     if kind.lags_x and not (kind.has_lag or kind.has_error):
         matrices["w_slx"] = w
-    if str(options.get("factors")).lower() == "averages":  # the spatial models add them anyway
-        matrices["time_effects"] = True
     return ML_Panel_HigherOrder, options | matrices
 
 

@@ -68,7 +68,8 @@ class ML_Panel_HigherOrder(_LikelihoodPanel, ComponentsModel):
         dummies, which biases sigma2, and with time effects rho and lambda too.
     factors : int, "auto" or "averages", optional
         Common shocks to which each unit responds in its own way: so many unseen factors, as many
-        as Bai and Ng's criterion chooses, or the period means of y and x.
+        as Bai and Ng's criterion chooses, or the period means of y and x. Those bring time
+        effects with them.
     robust : {None, "white", "cluster"}
         Allow unequal variances, and with "cluster" serial correlation too. Both change the
         estimates as well as their standard errors.
@@ -139,7 +140,7 @@ class ML_Panel_HigherOrder(_LikelihoodPanel, ComponentsModel):
             unit_trends=unit_trends,
             factors=factors,
             # The means take each period's average error, and the scores must allow for that.
-            time_effects=time_effects or (factors == "averages" and (has_lag or has_error)),
+            time_effects=time_effects or factors == "averages",
             robust=kind,
         )
         estimator = PanelLikelihood(

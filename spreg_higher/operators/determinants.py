@@ -75,7 +75,8 @@ class LogDeterminant:
     def radius(self, c: Array) -> float:
         """Return the spectral radius, or a bound on it where that is far from one."""
         if (key := c.tobytes()) not in self._radii:
-            bound = self.stability.bound(c)
+            if (bound := self.stability.bound(c)) >= 0.9:
+                bound = self.stability.close_bound(c)
             self._radii[key] = bound if bound < 0.9 else min(bound, self.stability.radius(c))
         return self._radii[key]
 
@@ -165,16 +166,28 @@ class LogDeterminant:
             counts.append(reach.nnz)
         return len(counts) == 5 and counts[4] < 6 * counts[1]
 
+    @cached_property
+    def _axes(self) -> Array:
+        """Rows of coefficients whose sums of matrices are orthogonal, with row sums of about one.
+
+        Along these, the small differences between similar matrices keep their digits.
+        """
+        probe = np.random.default_rng(0).normal(size=(self._n, max(1, 2**10 // self._n)))
+        lags = np.column_stack([threaded_product(m, probe).ravel() for m in self.matrices])
+        axes = np.linalg.inv(np.linalg.qr(lags, "r")).T
+        sizes = [Stability([combine(self.matrices, axis)]).scales for axis in axes]
+        return axes / sizes
+
     def _exact(self, c: Array) -> Expansion:
         """Differentiate by central differences, which cost less than an inverse would."""
-        sizes = max(3e-4 * (1 - self.radius(c)), 2e-6) / self.stability.scales
-        steps, value = np.diag(sizes), self._value(c)
+        steps, value = max(3e-4 * (1 - self.radius(c)), 2e-6) * self._axes, self._value(c)
         up, down = (np.array([self._value(c + sign * s) for s in steps]) for sign in (1, -1))
         hessian = np.diag(up + down - 2 * value)
         for r, s in combinations(range(len(c)), 2):
             both = self._value(c + steps[r] + steps[s])
             hessian[r, s] = hessian[s, r] = both - up[r] - up[s] + value
-        return Expansion(c, value, (up - down) / (2 * sizes), hessian / np.outer(sizes, sizes))
+        back = np.linalg.inv(steps)
+        return Expansion(c, value, back @ (up - down) / 2, back @ hessian @ back.T)
 
     @cached_property
     def _pencil(self) -> Pencil:

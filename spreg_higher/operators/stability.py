@@ -44,6 +44,12 @@ class Stability:
         """Return the papers' upper bound on the spectral radius, from the row sums."""
         return float(np.abs(coefficients) @ self._norms)
 
+    def close_bound(self, coefficients: Array) -> float:
+        """Return the row sums' bound for the sum itself, in which overlapping matrices cancel."""
+        if len(self) < 2 or (coefficients >= 0).all() or (coefficients <= 0).all():
+            return self.bound(coefficients)
+        return float(row_sums(abs(combine(self.matrices, coefficients))).max())
+
     def up_to(self, edge: float) -> "Stability":
         """Return the region within another radius, sharing what is known of the matrices."""
         other = copy(self)
@@ -56,7 +62,7 @@ class Stability:
             return True
         if self.shared is not None and abs(self.shared @ coefficients) >= radius:
             return False
-        return self.radius(coefficients) < radius
+        return self.close_bound(coefficients) < radius or self.radius(coefficients) < radius
 
     def radius(self, coefficients: Array) -> float:
         return float(abs(self.face(coefficients) @ coefficients))

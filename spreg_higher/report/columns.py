@@ -24,6 +24,7 @@ STATS = {
     "y": "Dependent variable",
     "matrices": "Matrices",
     "effects": "Fixed effects",
+    "factors": "Common factors",
     "se": "Standard errors",
     "n": "Observations",
     "units": "Units",
@@ -40,7 +41,7 @@ STATS = {
     "root": "Largest root",
 }
 CRITERIA = ("logll", "aic", "schwarz")
-DEFAULT_STATS = ("model", "y", "matrices", "effects", "se", "n", "r2", "r2_within")
+DEFAULT_STATS = ("model", "y", "matrices", "effects", "factors", "se", "n", "r2", "r2_within")
 _SPREG_KINDS = {
     "TSLS": "2SLS",
     "GM_Lag": "Lag, 2SLS",
@@ -186,7 +187,10 @@ def _own_stats(result: Result) -> dict[str, Callable[[], Any]]:
     return {
         "model": lambda: describe.kind(result),
         "matrices": lambda: describe.matrices(result) or None,
-        "effects": lambda: ", ".join(result.effects.names) or None,
+        "effects": lambda: (
+            ", ".join(t.name for t in result.effects.terms if t.variable != "mean") or None
+        ),
+        "factors": lambda: _factors(result),
         "se": lambda: result.dependence.label(is_brief=True),
         "n": lambda: result.n,
         "units": lambda: len(roster.units) if is_panel else None,
@@ -198,6 +202,12 @@ def _own_stats(result: Result) -> dict[str, Callable[[], Any]]:
         "f": lambda: _least_f(result),
         "root": lambda: dynamics.largest_root(result) if result.is_dynamic else None,
     }
+
+
+def _factors(result: Result) -> int | str | None:
+    if result.solution.factors is not None:
+        return result.solution.factors.shape[1]
+    return 0 if result.assembly.factors == "auto" else result.assembly.factors
 
 
 def _least_f(result: Result) -> float | None:

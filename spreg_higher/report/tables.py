@@ -75,10 +75,10 @@ def etable(
     labels : dict, optional
         A label for any name. That of a variable also serves its lags, levels and products.
     stats : list of str, optional
-        The rows at the foot, from "model", "y", "matrices", "effects", "se", "n", "r2" and
-        "r2_within", which are the default, and "logll", "aic", "schwarz", "units", "periods",
-        "j", "moran", "ar2", "f" and "root". The default gains "j" if that test rejects any of
-        the models strongly.
+        The rows at the foot, from "model", "y", "matrices", "effects", "factors", "se", "n", "r2"
+        and "r2_within", which are the default, and "logll", "aic", "schwarz", "units", "periods",
+        "j", "moran", "ar2", "f" and "root". The default gains "j" if that test rejects any of the
+        models strongly.
     what : {"coefficients", "impacts"}
         The estimates, or the direct, indirect and total effects.
     by, horizon : optional
@@ -261,7 +261,9 @@ def _footer(
             f"{value:,}" if isinstance(value, int) else f"{value:.{1 if key == 'f' else digits}f}"
         )
 
-    default: Sequence[str] = ("model", "y", "effects", "se", "n") if is_impacts else DEFAULT_STATS
+    default: Sequence[str] = (
+        ("model", "y", "effects", "factors", "se", "n") if is_impacts else DEFAULT_STATS
+    )
     if any(column.is_rejected for column in columns):
         default = (*default, "j")
     keys = (

@@ -124,7 +124,7 @@ def test_the_common_factor_is_spregs():
     test = ours.common_factor_test()
     close([test.stat, test.pvalue], spreg.GM_Lag(y, x, w=NEAR.toarray(), slx_lags=1).cfh_test)
     assert ours.cfh_test == (test.stat, test.pvalue)
-    assert "GM_Lag_Best" in test.note
+    assert "ML_Lag_HigherOrder" in test.note
     assert not sh.GM_Lag_Best(y, x, NEAR, slx_lags=1).common_factor_test().note
 
 
@@ -205,7 +205,7 @@ def test_other_models_and_their_remedies():
     dynamic = sh.GM_Panel_Dynamic.from_formula("y ~ x1 + x2", panel(), NEAR, slx_lags=1, **KEYS)
     data = DATA.assign(level=DATA.area % 7, We=NEAR @ DATA.e, W_x1=NEAR @ DATA.x1, Wz=NEAR @ DATA.z)
     for model, message in [
-        (dynamic, "in time.*GM_Panel_HigherOrder"),
+        (dynamic, "in time.*ML_Panel_HigherOrder"),
         (sh.OLS_HigherOrder.from_formula("y ~ x1", DATA, NEAR, slx_lags=1), "no lag of y"),
         (sh.GM_Error_HigherOrder.from_formula("y ~ x1", DATA, NEAR), "GM_Lag_Best"),
         (LAG("y ~ x1 + [e ~ z]", DATA, NEAR, slx_lags=1), "yend.*wald_test"),

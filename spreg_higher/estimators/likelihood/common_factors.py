@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ...errors import InputError
+from ...errors import EstimationError, InputError
+from ...gmm.basis import orthonormal, triangle
 from ...gmm.whitening import Whitening
 from ...operators.matrices import Array
 from ..records import Problem
@@ -81,6 +82,11 @@ def require_bearable(problem: Problem, count: int) -> None:
             "Unseen factors need a balanced panel whose weights stay the same, and no absorb. In "
             'a static panel, pass factors="averages" in their place.'
         )
+    if not (problem.effects or np.ptp(problem.z[:, : problem.exogenous], axis=0).all()):
+        raise InputError(
+            "Unseen factors can stand in for the constant, which they then leave unidentified. "
+            'Pass effects="fixed", or constant=False so that the factors carry the level of y.'
+        )
     if count > (most := most_factors(problem)):
         remedy = f"Pass factors={most} or fewer" if most else "Leave out factors"
         raise InputError(
@@ -89,10 +95,20 @@ def require_bearable(problem: Problem, count: int) -> None:
         )
 
 
+def require_apart(x: Array, factors: Factors) -> None:
+    """Refuse factors that have turned into a regressor, whose coefficient then has no bound."""
+    if x.size and linalg.svdvals(triangle(factors.remove(orthonormal(x).q))).min() < 1e-3:
+        raise EstimationError(
+            "The factors have taken the place of a regressor, as they can of one that is the same "
+            "for all units, or a fixed multiple of such a series. Leave that regressor out, or "
+            "pass fewer factors."
+        )
+
+
 def chosen_count(problem: Problem, innovations: Array, most: int) -> int:
     """Return the count that minimises Bai and Ng's (2002) second criterion."""
     (units, periods), grid = free_shape(problem), problem.grid(innovations)
     squares = linalg.svdvals(grid) ** 2
-    left = squares.sum() - np.r_[0, squares[:most].cumsum()]
+    left = squares[::-1].cumsum()[::-1][: most + 1]
     penalty = (units + periods) / (units * periods) * np.log(min(units, periods))
     return int(np.argmin(np.log(left) + penalty * np.arange(most + 1)))

@@ -9,7 +9,7 @@ import numpy as np
 from ...gmm.whitening import Whitening
 from ...operators.matrices import Array, row_sums
 from ..records import Problem
-from .common_factors import Factors, FactorWhitening, free_shape
+from .common_factors import Factors, FactorWhitening, free_shape, require_apart
 from .grid_centring import is_grid
 from .squares import Layout, Squares
 from .unit_variance import UnitVariance
@@ -101,6 +101,7 @@ class Concentration:
                 starts = [self._factors[2], starts[1]]
             found = (self._alternate(y, x, start) for start in starts)
             _, factors, beta = min(found, key=lambda own: own[0])
+            require_apart(x, factors)
             self._factors, whiten = (theta.copy(), factors, beta), FactorWhitening(base, factors)
             self._squares = whiten, Squares(problem, self.layout, whiten)
         return self._factors[1]

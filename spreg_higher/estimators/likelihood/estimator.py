@@ -9,15 +9,16 @@ from ...operators.matrices import Array
 from ..description import Description, Estimator
 from ..identification import refuse_exchangeable
 from ..records import Problem, Solution
-from . import remarks
+from .accuracy import accuracy
 from .common_factors import MOST_AUTO, chosen_count, most_factors, require_bearable
 from .concentration import Point
 from .entrants import with_entrants
 from .information import Scores
-from .panel_checks import check_panel, serial_statistic
 from .ridge import allow_for_ridge
-from .summits import maxima, root
+from .serial_checks import check_panel, serial_statistic
+from .summits import estimates, maxima
 from .surface import Choices, Surface
+from .variance_checks import check_variances
 
 
 @dataclass(frozen=True)
@@ -45,17 +46,16 @@ class Likelihood(Estimator):
         problem, fitted = with_entrants(problem)
         surface, is_robust = Surface(problem, choices), problem.dependence.is_robust
         summits = maxima(surface, self.epsilon)
-        summit = summits[0]
-        logll, logll_error = surface.logll(summit.theta)
-        if is_robust:
-            summit = root(surface, summit, self.epsilon, is_robust=True)
+        summit, peak, notices = estimates(surface, summits[0], self.epsilon)
+        logll, logll_error = surface.logll(peak)
         weights = surface.weights(summit.local.at, is_robust)
         point = surface.point(summit.theta)
         found = Scores(surface, point, weights).information(choices.exact)
         serial = serial_statistic(surface, point, found)
-        notices = check_panel(surface, point, found, serial)
-        notices = notices or remarks.unequal_variances(surface, point, found)
-        notices += remarks.accuracy(surface, summit, found, logll_error)
+        notices += check_panel(surface, point, found, serial) or check_variances(
+            surface, point, found
+        )
+        notices += accuracy(surface, summit, found, logll_error)
         covariance, confused = allow_for_ridge(surface, [summit, *summits[1:]], found.covariance)
 
         order, sigma2 = surface.layout.reported, float(point.shocks @ point.shocks / surface.rows)

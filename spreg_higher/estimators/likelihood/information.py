@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...gmm.basis import invert_triangle, triangle
 from ...gmm.dependence import Clustered
 from ...gmm.moments import symmetrise
 from ...gmm.projected import Noise
@@ -29,8 +30,9 @@ _EXACT_ON_REQUEST = 10_000  # rows, up to which exact determinants bring exact s
 @dataclass(frozen=True)
 class Information:
     covariance: Array  # of beta and then the searched parameters
-    bread: Array  # the inverse of the scores' slopes
+    bread: Array  # from the scores to the estimates' errors
     columns: Array  # the scores are these times the residuals, and have mean zero
+    inverse: Array  # from the scores to the errors in the coefficients of those columns
     error: float = 0.0  # the largest relative error of a standard error
 
 
@@ -54,8 +56,11 @@ class Scores:
         if not responses.is_error.all():
             means[:, own] -= responses.project(np.hstack(responses.forward(shocks[:, None])))
         means[:, self._k + np.flatnonzero(responses.is_error)] = 0
+        self._transform = _conditioner(means, self._k)
+        means = means @ self._transform
         self._linear = means.T @ means
         self._columns[:, own] -= responses.project(shocks[:, None] * weights)
+        self._columns = self._columns @ self._transform
         self._noise, self._counted = (
             Noise(len(shocks), np.full(len(shocks), self._variance**0.5)),
             1.0,
@@ -94,12 +99,13 @@ class Scores:
         else:
             meat = self._variance * self._linear
             meat[own, own] += halves.sum(axis=0)
-        bread = _inverse(jacobian)
+        inverse = _inverse(jacobian)
+        bread = self._transform @ inverse
         covariance = symmetrise(bread @ meat @ bread.T)
         each = np.einsum("ij,pjk,ik->pi", bread[:, own], halves, bread[:, own])
         spread = each.std(axis=0) / np.abs(np.diag(covariance)) * count / 2
         spread *= (count / max(count - 1, 1)) ** 0.5
-        return Information(covariance, bread, self._columns), float(
+        return Information(covariance, bread, self._columns, inverse), float(
             np.nan_to_num(spread).max(initial=0)
         )
 
@@ -137,6 +143,15 @@ class Scores:
             if count < noise.width:
                 inside = (inside - squares) * count / (count - 1)
             yield np.zeros((0, size, size)), np.zeros((0, size, size)), -inside[None]
+
+
+def _conditioner(means: Array, k: int) -> Array:
+    """Return what makes x orthonormal and takes it from the lags, lest an origin cost digits."""
+    transform = np.eye(means.shape[1])
+    if k:
+        transform[:k, :k] = inverse = invert_triangle(triangle(means[:, :k]))
+        transform[:k, k:] = -inverse @ ((means[:, :k] @ inverse).T @ means[:, k:])
+    return transform
 
 
 def _is_small(rows: int, columns: int, asks_exact: bool) -> bool:

@@ -63,9 +63,12 @@ class Local:
             while size > 1e-3 and not (self.value(theta + move) > best):
                 move, size = move / 2, size / 2
             theta, best = theta + move, self.value(theta + move)
-            if size <= 1e-3:
+            if size <= 1e-3 or self.has_run_away(theta):
                 break
         return theta, root
+
+    def has_run_away(self, theta: Array) -> bool:
+        return bool(np.abs(theta[len(self.space.scales) :]).max(initial=0) > _RUNAWAY)
 
     def _admissible(self, theta: Array, move: Array, root: Array) -> Array:
         """Return the step itself, or the nearest to it that stays in the stable region."""
@@ -103,7 +106,7 @@ def climb(
         # On the edge, the constrained search has fewer digits.
         if size <= tolerance or (size < 2e-3 and not local.admits(following * (1 + 1e-4))):
             return Summit(following, local, root, count, True)
-        if np.abs(following[len(local.space.scales) :]).max(initial=0) > _RUNAWAY:
+        if local.has_run_away(following):
             break
         if history:
             last = root @ history[-1][1]
@@ -114,6 +117,7 @@ def climb(
         if not is_newton and len(history) > 1:
             ends, moves = (np.diff(part, axis=0).T for part in zip(*history))
             jump = ends @ np.linalg.lstsq(root @ moves, root @ move, 1e-6)[0]
-            if np.linalg.norm(root @ jump) < 5 * size and local.admits(following - jump):
+            jump *= min(5 * size / (np.linalg.norm(root @ jump) or 1), 1)
+            if local.admits(following - jump):
                 theta = following - jump
-    return Summit(following, local, root, count, False)
+    return Summit(following, local, root, count, bool(size < 1e-3))

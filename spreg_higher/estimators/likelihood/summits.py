@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...errors import EstimationError
+from ...notices import Notice, warning
 from ...operators.matrices import Array
 from . import unit_variance
 from .search import Summit, climb
@@ -13,7 +14,7 @@ from .surface import Surface
 
 
 def maxima(surface: Surface, epsilon: float, must_settle: bool = True) -> list[Summit]:
-    """Return the local maxima, the highest first. With effects that one is the adjusted root."""
+    """Return the plain likelihood's local maxima, the highest first."""
     is_newton = not (surface.layout.variances or surface.choices.factors)
     found: list[Summit] = []
 
@@ -33,9 +34,7 @@ def maxima(surface: Surface, epsilon: float, must_settle: bool = True) -> list[S
         ]
     if len(found) > 1:
         found.sort(key=lambda summit: -surface.height(summit.theta))
-    if surface.has_effects:
-        return [root(surface, found[0], epsilon), *found[1:]]
-    if must_settle and not found[0].is_settled:
+    if must_settle and not (found[0].is_settled or surface.has_effects):
         raise EstimationError(
             "The search for the likelihood's maximum did not settle, as happens when the "
             "likelihood is nearly flat. Use fewer matrices, or matrices that differ more."
@@ -43,33 +42,51 @@ def maxima(surface: Surface, epsilon: float, must_settle: bool = True) -> list[S
     return found
 
 
-def root(surface: Surface, start: Summit, epsilon: float, is_robust: bool = False) -> Summit:
+def estimates(
+    surface: Surface, plain: Summit, epsilon: float
+) -> tuple[Summit, Array, list[Notice]]:
+    """Adjust a maximum for any effects and unequal variances. Also return where ``logll`` is."""
+    summit = peak = _root(surface, plain, epsilon, False) if surface.has_effects else plain
+    if is_robust := surface.problem.dependence.is_robust:
+        summit = _root(surface, peak if peak.is_settled else plain, epsilon, True)
+    if not summit.is_settled:
+        raise EstimationError(
+            "The adjusted score has no root near the likelihood's maximum, so this estimator "
+            f"fails on these data. {_remedy(surface, is_robust and peak.is_settled)}"
+        )
+    if peak.is_settled:
+        return summit, peak.theta, []
+    text = (
+        "Under equal variances the likelihood has no maximum, so logll is its value at these "
+        "estimates. Do not compare models by it or by the criteria."
+    )
+    return summit, summit.theta, [warning("no-maximum", text)]
+
+
+def _root(surface: Surface, start: Summit, epsilon: float, is_robust: bool) -> Summit:
     """Return the root of the adjusted score that the steps from ``start`` lead to."""
     tolerance, theta = _tolerance(surface, start, epsilon), start.theta
     if not (is_robust or all(own.is_small for own in surface.determinants)):
-        theta = climb(
-            partial(surface.adjusted, is_robust=False, is_rough=True), theta, 0.5, False
-        ).theta
+        rough = climb(partial(surface.adjusted, is_robust=False, is_rough=True), theta, 0.5, False)
+        if not rough.is_settled:
+            return rough
+        theta = rough.theta
     found = climb(partial(surface.adjusted, is_robust=is_robust), theta, tolerance, False)
-    if not found.is_settled:
-        raise EstimationError(
-            "The adjusted score has no root near the likelihood's maximum, so these data do not "
-            f"identify the model. {_remedy(surface, is_robust)}"
-        )
     return replace(found, steps=start.steps + found.steps)
 
 
-def _remedy(surface: Surface, is_robust: bool) -> str:
-    if is_robust:
-        return "Leave out robust, or use fewer matrices."
+def _remedy(surface: Surface, is_robust_alone: bool) -> str:
     if surface.choices.factors:
-        return "Pass fewer factors, or none."
-    if surface.layout.pasts:
-        return (
-            "That happens when y is very persistent, the periods are few and x explains little. "
-            "Add periods or regressors, or fit GM_Panel_Dynamic."
-        )
-    return "Absorb coarser effects, or use fewer matrices."
+        return "Pass another number of factors, or none."
+    if not surface.layout.pasts:
+        if is_robust_alone:
+            return "Fit the GM twin of this class, which allows unequal variances too."
+        return "Absorb coarser effects, or use fewer matrices."
+    advice = "" if surface.problem.time_effects else "If y trends, pass time_effects=True. "
+    return (
+        "That happens when y is near a unit root, and with few periods also when x explains "
+        f"little or the variance differs by period. {advice}GM_Panel_Dynamic needs no such root."
+    )
 
 
 def _tolerance(surface: Surface, summit: Summit, epsilon: float) -> float:

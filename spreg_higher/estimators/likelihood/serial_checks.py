@@ -8,8 +8,8 @@ from ...notices import Notice, warning
 from ..checks import check_classical
 from .concentration import Point
 from .information import Information
-from .remarks import robust_remedy
 from .surface import Surface
+from .variance_checks import robust_remedy
 
 _LEVEL = 0.004
 
@@ -32,7 +32,7 @@ def serial_statistic(surface: Surface, point: Point, found: Information) -> floa
     for places, values in zip((rows, first, second, third), (then, -then, now, -now)):
         weights[places] += values
     products = np.bincount(panel.units.codes[rows], now * then, len(panel.units))
-    moved = panel.units.sums(found.columns @ (weights @ found.columns @ found.bread) * e)
+    moved = panel.units.sums(found.columns @ (weights @ found.columns @ found.inverse) * e)
     return float(products.sum() ** 2 / np.sum((products - moved) ** 2))
 
 
