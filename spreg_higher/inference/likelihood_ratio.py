@@ -13,6 +13,7 @@ from .result import Result
 
 _SEARCH = 1e-3  # what two searches may leave undone of the statistic
 _DEVIATIONS = 4  # of the approximations, by which it may fall below zero
+_SHORT = 10  # periods, below which the adjusted score varies more than its slope says
 _CAVEATS = {
     "boundary": "An estimate is on the boundary of the stable region, so the p-value is rough.",
     "rho-or-lambda": "rho and lambda can hardly be told apart, so the p-value is rough.",
@@ -151,6 +152,8 @@ def _notes(restricted: Height, full: Result, nesting: Nesting, error: float) -> 
         notes.append(
             f"The null puts {name} on its boundary of zero, so the p-value is conservative."
         )
+    if full.is_dynamic and full.n < _SHORT * len(full.sample.roster.units):
+        notes.append("In so short a dynamic panel it rejects a little too often. Prefer wald_test.")
     if error >= 0.01:
         notes.append(
             f"The log-likelihoods are approximate, so the statistic has an error of about "

@@ -74,6 +74,8 @@ class Estimates(ResultMixin):
         dict of pandas.Series
             One Series for each set of effects, by its name. The units' effects, or else the set
             with the most levels, carry the overall level, and each other set averages zero.
+            Absorbed slopes have a Series each, with NaN where a group's rows are too few. A unit's
+            level is at the first period of its trend, and at zero of any other slope's variable.
 
         Examples
         --------

@@ -280,3 +280,37 @@ def test_the_names_of_spregs_methods_all_give_exact_results():
         same_model(other, first, 1e-12)
     with pytest.raises(sh.InputError, match="method must be one of"):
         sh.ML_Error_HigherOrder(y, x, w, method="MC")
+
+
+def test_nearly_equal_matrices_give_the_same_model_in_other_parameters():
+    near, far = neighbours(300, 2)
+    y, x = arrays(simulate.sarar([near, far], [0.3, 0.2]))
+    plain, mixed = (sh.ML_Lag_HigherOrder(y, x, [near, w]) for w in (far, 0.99 * near + 0.01 * far))
+    close(mixed.rho @ [[1, 0], [0.99, 0.01]], plain.rho, 1e-5)
+    close(mixed.std_err[-1] / 100, plain.std_err[-1], 1e-5)
+    assert abs(mixed.logll - plain.logll) < 1e-8
+
+
+def test_a_huge_origin_keeps_the_standard_errors():
+    (w,) = neighbours(200)
+    y, x = arrays(simulate.sarar(w, 0.4))
+    close(
+        sh.ML_Lag_HigherOrder(y + 1e8, x, w).std_err[1:],
+        sh.ML_Lag_HigherOrder(y, x, w).std_err[1:],
+        1e-5,
+    )
+
+
+def test_along_a_ridge_the_intervals_reach_what_the_likelihood_ratio_accepts():
+    w = counties(300)
+    y, x = arrays(simulate.sarar(w, 0.6, -0.2, beta=[1, 0.05]))
+    with pytest.warns(sh.SpregHigherWarning, match="can hardly be told apart"):
+        model = sh.ML_Combo_HigherOrder(y, x, w)
+    slow, (lower, upper) = (
+        Dense(y, np.c_[np.ones(300), x], [dense(w)], [dense(w)]),
+        model.conf_int().iloc[-2],
+    )
+    mirror = model.betas[:-3:-1, 0]
+    assert slow.logll(mirror) > model.logll - 1.92 and lower < mirror[0] + 0.05 < upper + 0.1
+    assert model.std_err[-2] > 1.5 * np.sqrt(slow.covariance(model.betas[-2:, 0])[-2, -2])
+    assert "widened" in model.summary

@@ -207,7 +207,7 @@ def test_other_models_and_their_remedies():
     for model, message in [
         (dynamic, "in time.*ML_Panel_HigherOrder"),
         (sh.OLS_HigherOrder.from_formula("y ~ x1", DATA, NEAR, slx_lags=1), "no lag of y"),
-        (sh.GM_Error_HigherOrder.from_formula("y ~ x1", DATA, NEAR), "GM_Lag_Best"),
+        (sh.GM_Error_HigherOrder.from_formula("y ~ x1", DATA, NEAR), "ML_Lag_HigherOrder"),
         (LAG("y ~ x1 + [e ~ z]", DATA, NEAR, slx_lags=1), "yend.*wald_test"),
         (LAG("y ~ x1 + level | area", data, NEAR, slx_lags=1), "absorb 'level'.*Leave it out"),
     ]:

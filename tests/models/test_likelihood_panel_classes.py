@@ -18,20 +18,33 @@ W = counties(N)
 KEYS = {"unit": "town", "time": "year"}
 
 
-def drawn(periods=12, rho=0.3, lam=0.0, phi=(), factors=0, serial=0.0, tied=0.0, slope=1.0, seed=0):
-    """``tied`` is how far x follows the unit effects."""
-    rng, eye, w = np.random.default_rng(seed), np.eye(N), dense(W)
-    loadings = np.linalg.solve(eye - 0.7 * w, rng.normal(size=(N, factors)))
-    mu, e, past, rows = rng.normal(size=N), np.zeros(N), [np.zeros(N)] * 2, []
-    x = np.zeros(N)
+def drawn(
+    periods=12,
+    rho=0.3,
+    lam=0.0,
+    phi=(),
+    factors=0,
+    serial=0.0,
+    tied=0.0,
+    slope=1.0,
+    seed=0,
+    sizes=None,
+    w=W,
+):
+    """``tied`` is how far x follows the unit effects, and ``sizes`` scales some years' shocks."""
+    n, w = w.shape[0], dense(w)
+    rng, eye = np.random.default_rng(seed), np.eye(n)
+    loadings = np.linalg.solve(eye - 0.7 * w, rng.normal(size=(n, factors)))
+    mu, e, past, rows = rng.normal(size=n), np.zeros(n), [np.zeros(n)] * 2, []
+    x = np.zeros(n)
     for year in range(-20, periods):
         common = loadings @ rng.normal(size=factors)
-        e = serial * e + rng.normal(size=N)
-        x = serial * x + rng.normal(size=N) + common / 2 + tied * mu
+        e = serial * e + rng.normal(size=n) * (sizes or {}).get(year, 1)
+        x = serial * x + rng.normal(size=n) + common / 2 + tied * mu
         mean = slope * x + common + sum(c * y for c, y in zip(phi, past))
         y = np.linalg.solve(eye - rho * w, mean + np.linalg.solve(eye - lam * w, mu + e))
         past = [y, past[0]]
-        rows.append(pd.DataFrame({"y": y, "x": x, "town": range(N), "year": 2000 + year}))
+        rows.append(pd.DataFrame({"y": y, "x": x, "town": range(n), "year": 2000 + year}))
     return pd.concat(rows[20:], ignore_index=True)
 
 
@@ -93,6 +106,7 @@ def test_auto_finds_no_factors_where_there_are_none():
             {"effects": "fixed"},
         ),
         ({"factors": 1, "absorb": "zone"}, 'pass factors="averages"', {"factors": "averages"}),
+        ({"factors": 1, "effects": "none"}, "stand in for the constant", {"constant": False}),
         ({"lee_yu": False, "robust": "white"}, "Leave out lee_yu", {"lee_yu": True}),
         ({"lee_yu": False, "factors": 1}, "Leave out lee_yu", {"lee_yu": True}),
         ({"robust": "driscoll-kraay"}, "GM_Panel_HigherOrder", {"owner": sh.GM_Panel_HigherOrder}),
@@ -122,6 +136,8 @@ def test_shared_shocks_lead_from_gmm_to_the_error_process():
     model = dynamic(data, w_error=W)
     assert covers(model, "W_y", 0) and covers(model, "lambda", 0.5) and not covers(wrong, "W_y", 0)
     assert sh.lr_test(dynamic(data), model).pvalue < 0.001
+    short = (dynamic(drawn(8, phi=[0.4]), space_time=has) for has in (False, True))
+    assert "wald_test" in sh.lr_test(*short).note
     with pytest.raises(sh.InputError, match="error process too, and use lr_test"):
         sh.moran_test(model)
 
@@ -239,3 +255,47 @@ def test_weights_by_period_equal_one_matrix_for_all_rows():
     model = static(data, w_lag=changing)
     same_model(model, section())
     close(model.logll, section().logll)
+
+
+def test_a_variance_that_differs_by_period_warns_and_the_remedies_work():
+    w = counties(600)
+    data = drawn(6, phi=[0.4], sizes={1: 3}, w=w)
+    with pytest.warns(sh.SpregHigherWarning, match='move an estimate.*robust="cluster"'):
+        plain = dynamic(data, w=w)
+    robust = dynamic(data, w=w, robust="cluster")
+    assert covers(robust, "L1_y", 0.4) and not covers(plain, "L1_y", 0.4)
+    data = drawn(4, phi=[0.4], slope=3, sizes={1: 6})
+    with pytest.warns(sh.SpregHigherWarning, match="even with robust. Fit GM_Panel_Dynamic"):
+        dynamic(data)
+    with pytest.warns(sh.SpregHigherWarning, match="instruments are weak"):
+        assert covers(dynamic(data, sh.GM_Panel_Dynamic), "L1_y", 0.4)
+
+
+def test_a_robust_fit_does_not_need_the_plain_root():
+    data = drawn(5, phi=[0.4], sizes={4: 4})
+    with pytest.raises(sh.EstimationError, match="no root.*time_effects=True"):
+        dynamic(data)
+    with pytest.warns(sh.SpregHigherWarning):
+        model = dynamic(data, robust="white")
+    assert "has no maximum" in model.warning and covers(model, "L1_y", 0.4)
+
+
+@allow_doubts
+def test_factors_that_turn_into_a_regressor_are_refused():
+    """One factor can mimic two shocks, in the limit where a national series cancels most of it."""
+    data, rng = drawn(15), np.random.default_rng(1)
+    (both, shifts), sizes = rng.normal(size=(2, 15))[:, data.year - 2000], rng.normal(size=N)
+    data = data.assign(both=both, y=data.y + 9 * shifts + 9 * sizes[data.town] * both)
+    options = {"w": [], "effects": "fixed", "factors": 1} | KEYS
+    with pytest.raises(sh.EstimationError, match="taken the place of a regressor"):
+        sh.ML_Panel_HigherOrder.from_formula("y ~ x + both", data, **options)
+    assert np.isfinite(sh.ML_Panel_HigherOrder.from_formula("y ~ x", data, **options).vm).all()
+
+
+def test_tables_show_the_factors():
+    data = drawn(20)
+    models = [static(data, factors=factors) for factors in (None, 1, "auto", "averages")]
+    table = sh.etable(models, "dataframe")
+    assert table.loc["Common factors"].to_numpy().tolist() == [["", "1", "0", "averages"]]
+    assert table.loc["Fixed effects"].iloc[0, -1] == "town, year"
+    assert "factors" not in sh.etable(models[0])
