@@ -123,10 +123,8 @@ class Projection:
     def spanned(self, coordinates: Array) -> Array:
         """Multiply by an orthonormal basis of the swept columns, which has ``rank`` columns."""
         assert self.columns is not None
-        (upper, kept), full = (
-            self._system.factor,
-            np.zeros((self.columns.shape[1], coordinates.shape[1])),
-        )
+        (upper, kept) = self._system.factor
+        full = np.zeros((self.columns.shape[1], coordinates.shape[1]))
         full[kept] = linalg.solve_triangular(upper, coordinates)
         return self.sweep(self.columns @ full)
 

@@ -306,10 +306,8 @@ def test_along_a_ridge_the_intervals_reach_what_the_likelihood_ratio_accepts():
     y, x = arrays(simulate.sarar(w, 0.6, -0.2, beta=[1, 0.05]))
     with pytest.warns(sh.SpregHigherWarning, match="can hardly be told apart"):
         model = sh.ML_Combo_HigherOrder(y, x, w)
-    slow, (lower, upper) = (
-        Dense(y, np.c_[np.ones(300), x], [dense(w)], [dense(w)]),
-        model.conf_int().iloc[-2],
-    )
+    slow = Dense(y, np.c_[np.ones(300), x], [dense(w)], [dense(w)])
+    (lower, upper) = model.conf_int().iloc[-2]
     mirror = model.betas[:-3:-1, 0]
     assert slow.logll(mirror) > model.logll - 1.92 and lower < mirror[0] + 0.05 < upper + 0.1
     assert model.std_err[-2] > 1.5 * np.sqrt(slow.covariance(model.betas[-2:, 0])[-2, -2])

@@ -183,12 +183,10 @@ def test_random_effects_of_no_variance_give_the_pooled_fit():
 
 def slow_dynamic(data, options):
     """Rows without their lags have a dummy each, and so are in the model only as neighbours."""
-    i, t, y, count = (
-        data.i.to_numpy(),
-        data.t.to_numpy(),
-        data.y.to_numpy(),
-        options.get("time_lags", 1),
-    )
+    i = data.i.to_numpy()
+    t = data.t.to_numpy()
+    y = data.y.to_numpy()
+    count = options.get("time_lags", 1)
     shifts = [1.0 * np.equal.outer(i, i) * np.equal.outer(t, t + p + 1) for p in range(count)]
     lags = on_rows(data)
     pasts = shifts + [shifts[0] @ w for w in lags] * options.get("space_time", True)

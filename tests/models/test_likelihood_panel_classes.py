@@ -299,3 +299,20 @@ def test_tables_show_the_factors():
     assert table.loc["Common factors"].to_numpy().tolist() == [["", "1", "0", "averages"]]
     assert table.loc["Fixed effects"].iloc[0, -1] == "town, year"
     assert "factors" not in sh.etable(models[0])
+
+
+def test_wider_clusters_change_only_the_standard_errors_and_say_so():
+    data = drawn().assign(pair=lambda d: d.town // 2)
+    units, pairs = static(data, robust="cluster"), static(data, cluster="pair")
+    close(pairs.betas, units.betas)
+    assert "still pass for rho" in " ".join(pairs.summary.split()) and "pass" not in units.summary
+    assert not np.allclose(pairs.std_err, units.std_err)
+
+
+def test_a_model_needs_no_regressor():
+    data = drawn(slope=0)
+    for owner, matrices in (
+        (sh.ML_Panel_Dynamic, {"w": W}),
+        (sh.ML_Panel_HigherOrder, {"w_lag": W, "effects": "fixed"}),
+    ):
+        assert covers(owner.from_formula("y ~ 1", data, **matrices, **KEYS), "W_y", 0.3)

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...notices import Notice, warning
+from ...gmm.dependence import Clustered
+from ...notices import Notice, note, warning
 from ...operators.matrices import Array
 from ..description import Description, Estimator
 from ..identification import refuse_exchangeable
@@ -52,9 +53,9 @@ class Likelihood(Estimator):
         point = surface.point(summit.theta)
         found = Scores(surface, point, weights).information(choices.exact)
         serial = serial_statistic(surface, point, found)
-        notices += check_panel(surface, point, found, serial) or check_variances(
-            surface, point, found
-        )
+        over_time = check_panel(surface, point, found, serial)
+        notices += over_time or check_variances(surface, point, found)
+        notices += _wide_clusters(problem)
         notices += accuracy(surface, summit, found, logll_error)
         covariance, confused = allow_for_ridge(surface, [summit, *summits[1:]], found.covariance)
 
@@ -143,15 +144,26 @@ class PanelLikelihood(Likelihood):
         return replace(solution, notices=solution.notices + notices)
 
 
+def _wide_clusters(problem: Problem) -> list[Notice]:
+    dependence, panel = problem.dependence, problem.panel
+    if not (isinstance(dependence, Clustered) and panel and (problem.lag or problem.error)):
+        return []
+    if dependence.clusters.nests_in(panel.units):
+        return []
+    text = (
+        f"Clustering by {dependence.by!r} gives the estimates of clustering by unit. Shocks that "
+        "a cluster's units share in one period still pass for rho or lambda."
+    )
+    return [note("wide-clusters", text)]
+
+
 def _with_variances(
     solution: Solution, surface: Surface, point: Point, covariance: Array, weights: Array
 ) -> Solution:
     """Add sigma2_v and sigma2_mu to the parameters, by the delta method from log sigma2 and psi."""
-    variance, layout, panel = (
-        surface.inner.variance(point.theta),
-        surface.layout,
-        surface.problem.panel,
-    )
+    variance = surface.inner.variance(point.theta)
+    layout = surface.layout
+    panel = surface.problem.panel
     assert variance is not None and panel is not None
     sigma2, own = solution.sigma2, 2 / surface.rows
     if surface.problem.dependence.is_robust:

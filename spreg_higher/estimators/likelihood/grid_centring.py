@@ -18,6 +18,8 @@ from .common_factors import FactorWhitening
 from .controls import Controls
 from .responses import Responses
 
+_MIXED_UP_TO = 200  # periods; with more, a squared residual is nearly all its own period's
+
 
 def is_grid(problem: Problem) -> bool:
     """Say whether all effects are the units' levels, their slopes on shared series, or periods'."""
@@ -124,8 +126,10 @@ class GridCentring:
         # A squared residual mixes the variances of its unit's periods, and that is undone.
         kept, in_time = np.maximum(1 - np.sum(units**2, axis=1), 1e-8), np.ones(shifts.shape)
         if responses.dynamics is not None:
-            mixing = (np.eye(self._periods) - periods @ periods.T) ** 2
-            in_time = np.linalg.lstsq(mixing, shifts, 0.05)[0]
+            in_time = shifts / np.maximum(shifts[:, :1], 1e-8)
+            if self._periods <= _MIXED_UP_TO:
+                mixing = (np.eye(self._periods) - periods @ periods.T) ** 2
+                in_time = np.linalg.lstsq(mixing, shifts, 0.05)[0]
             in_time += (shifts.sum(axis=0) - shifts[:, 0] @ in_time) / shifts[:, 0].sum()
         weights = np.einsum("th,jhi->itj", in_time, left_over / kept, optimize=True)
         return weights.reshape(len(self._problem.y), -1)

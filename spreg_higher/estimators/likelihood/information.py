@@ -42,15 +42,11 @@ class Scores:
     def __init__(self, surface: Surface, point: Point, weights: Array) -> None:
         self._responses = responses = surface.responses(point.theta, 1e-4)
         problem, shocks = surface.problem, point.shocks
-        self._k, self._weights, self._has_effects = (
-            surface.layout.exogenous,
-            weights,
-            surface.has_effects,
-        )
-        self._is_robust, self._variance = (
-            problem.dependence.is_robust,
-            shocks @ shocks / surface.rows,
-        )
+        self._k = surface.layout.exogenous
+        self._weights = weights
+        self._has_effects = surface.has_effects
+        self._is_robust = problem.dependence.is_robust
+        self._variance = shocks @ shocks / surface.rows
         self._columns = responses.observed(shocks, point.residuals)
         means, own = self._columns.copy(), slice(self._k, None)
         if not responses.is_error.all():
@@ -61,10 +57,8 @@ class Scores:
         self._linear = means.T @ means
         self._columns[:, own] -= responses.project(shocks[:, None] * weights)
         self._columns = self._columns @ self._transform
-        self._noise, self._counted = (
-            Noise(len(shocks), np.full(len(shocks), self._variance**0.5)),
-            1.0,
-        )
+        self._noise = Noise(len(shocks), np.full(len(shocks), self._variance**0.5))
+        self._counted = 1.0
         if self._is_robust:
             self._noise, self._counted = _robust_noise(surface, shocks)
         elif (path := _one_path(surface, responses)) is not None and problem.panel is not None:
@@ -105,9 +99,8 @@ class Scores:
         each = np.einsum("ij,pjk,ik->pi", bread[:, own], halves, bread[:, own])
         spread = each.std(axis=0) / np.abs(np.diag(covariance)) * count / 2
         spread *= (count / max(count - 1, 1)) ** 0.5
-        return Information(covariance, bread, self._columns, inverse), float(
-            np.nan_to_num(spread).max(initial=0)
-        )
+        largest = float(np.nan_to_num(spread).max(initial=0))
+        return Information(covariance, bread, self._columns, inverse), largest
 
     def _traces(self, count: int) -> Iterator[tuple[Array, Array, Array]]:
         """Yield each probe's part in the slopes, in tr(A V A V + A V A'V), and in the first alone.
