@@ -1,7 +1,7 @@
 """The two ML panel classes on county neighbours: ``python -m replication.likelihood_panels``.
 
 Every fit counts, whether or not it warned. Each design is stored as soon as it is done. To save
-time, the standard errors are probed from a smaller size than usual, which moves them by about 0.2%.
+time, the standard errors are probed from a smaller size than usual, which moves them by about 0.3%.
 """
 
 import argparse

@@ -23,7 +23,7 @@ from .grid_centring import GridCentring
 from .responses import Responses
 from .surface import Surface
 
-TOLERANCE = 0.002  # the relative error to aim for in a standard error
+TOLERANCE = 0.003  # the relative error to aim for in a standard error
 _EXACT_ON_REQUEST = 10_000  # rows, up to which exact determinants bring exact standard errors
 
 

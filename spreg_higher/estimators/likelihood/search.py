@@ -50,7 +50,8 @@ class Local:
 
     def maximum(self) -> tuple[Array, Array]:
         """Return the best point within reach, and the root of the curvature there."""
-        theta, best = self.at, self.value(self.at)
+        theta = self.at
+        best = value = self.value(theta)
         if not len(theta):
             return theta, np.zeros((0, 0))
         for _ in range(_MOST_STEPS):
@@ -60,9 +61,9 @@ class Local:
             )
             size = np.linalg.norm(root @ move)
             # Rounding hides the gain of a very short step, which needs no check anyway.
-            while size > 1e-3 and not (self.value(theta + move) > best):
+            while size > 1e-3 and not (value := self.value(theta + move)) > best:
                 move, size = move / 2, size / 2
-            theta, best = theta + move, self.value(theta + move)
+            theta, best = theta + move, value
             if size <= 1e-3 or self.has_run_away(theta):
                 break
         return theta, root
