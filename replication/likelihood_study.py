@@ -235,4 +235,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    from replication import likelihood_study  # the workers find cached functions by this name
+
+    likelihood_study.main()

@@ -159,6 +159,7 @@ class Multipliers:
 
 def _diagonals(spatial: Filter, tolerance: float) -> Traces:
     """Return the diagonal of each matrix times the filter's inverse, as columns."""
+    spatial = spatial.unweighted()
 
     def statistic(block: Matrix, solve: Solve) -> Array:
         solved = solve(block)

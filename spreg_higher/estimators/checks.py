@@ -48,11 +48,12 @@ def check_classical(
     # Fitting the regressors, and any unit's mean and slopes, correlates the residuals by itself.
     if isinstance(swept := problem.effects.sweeping(problem.effects.units), SlopedGrouping):
         basis = np.hstack((basis, swept.slopes.basis))
-    before, own = panel.earlier(1), 1 / units.sizes[units.codes] * problem.fixed_effects
+    before = panel.earlier(1)
+    own = (problem.effects.units or units).leverages * problem.fixed_effects
     expected = np.maximum(1 - own - row_inner(basis, basis), 0)
     variances = units.sums(shocks**2) / np.maximum(units.sums(expected), 1e-8)
     products = shocks * shocks[before] + variances[units.codes] * (
-        own + row_inner(basis, basis[before])
+        np.sqrt(own * own[before]) + row_inner(basis, basis[before])
     )
     serial = units.sums(np.where(before >= 0, products, 0))
     # Unequal variances matter where they go with a row's weight in some coefficient.

@@ -29,6 +29,7 @@ class Description:
     student: bool = False  # whether a cross-section without instruments has t-statistics
     efficient: bool = False  # whether a Hausman test may subtract its covariance from another
     is_likelihood: bool = False  # whether its scores stand for instruments and moments
+    has_components: bool = False  # whether it has random effects without being asked
     reports_sigma2_1: bool = False  # in place of sigma2_mu, as spreg's panels do
 
     @property
@@ -70,6 +71,15 @@ class Estimator(ABC):
     def logll(self, problem: Problem, solution: Solution) -> float | None:
         """Return the maximum of the log-likelihood, if the model has one."""
         return solution.logll
+
+    @property
+    def counts_coefficients(self) -> bool:
+        """Whether its sigma2 allows for the degrees of freedom that they take."""
+        return False
+
+    def counted_rows(self, problem: Problem, solution: Solution) -> int:
+        """Return the rows over which it spreads the sum of squares, before any coefficients."""
+        return problem.free_rows - solution.spent
 
     def likelihood_kind(self, problem: Problem, solution: Solution) -> Hashable:
         """Return what two fits must share for their likelihoods to compare; None if it is plain."""

@@ -58,7 +58,7 @@ class Hierarchical(ErrorComponents):
 
     @property
     def description(self) -> Description:
-        return Description("GM", efficient=True)
+        return Description("GM", efficient=True, has_components=True)
 
     def two_stage(self, problem: Problem) -> Estimator | None:
         return self if problem.groups is None and not problem.moving else None

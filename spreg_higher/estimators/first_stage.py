@@ -59,6 +59,7 @@ def _robust(
         others = np.delete(solution.coordinates, j, axis=1)
         free = np.linalg.qr(others, mode="complete")[0][:, k - 1 :]
         meat = dependence.meat(basis.times(free), errors) * factor * n / len(z)
+        meat = dependence.sandwich(meat, np.eye(len(meat)))[0]
         root, own = optimal_root(meat), own @ free
         effective = own @ own / max(np.trace(meat), 1e-16 * (own @ own))
         # With fewer clusters than instruments there is no Wald statistic.

@@ -173,6 +173,7 @@ class _System:
     def __init__(self, problem: Problem, shift: PeriodShift, residuals: Array) -> None:
         self._matrices, self._pairs = problem.error, _pairs(problem)
         self._units, self._periods = problem.shape
+        self._ones = problem.effects.shift(self._units)
         self._weights = None if shift.loading is None else shift.weights[:, None]
         self._share = 1 - 1 / self._periods  # of the periods, those with an effect of their own
         self._gram = _gram(with_lags(problem.grid(shift.remove(residuals)), problem.error), problem)
@@ -204,7 +205,7 @@ class _System:
         def both(left: dict[str, list], right: dict[str, list]) -> Array:
             return self._inner(left, right) + self._inner(right, left)
 
-        ones, back = np.ones((self._units, 1)), solve(self._weights, transposed=True)
+        ones, back = self._ones[:, None], solve(self._weights, transposed=True)
         v, variance = solve(back), np.vdot(back, back)
         level, own = self._sides(spatial.apply(ones), ones), self._sides(back, v)
         square = self._inner(level, level)
@@ -320,7 +321,7 @@ class _System:
             squares = (result.probes * squares - traces) / (result.probes - 1)
         if self._weights is None:
             return traces, diagonals, squares
-        b, g = spatial.apply(np.ones(self._units)), spatial.solve(self._weights[:, 0], True)
+        b, g = spatial.apply(self._ones), spatial.solve(self._weights[:, 0], True)
         images = images_of(np.column_stack((b, g)), spatial.solve)
         lost = RankTwo(g, RankTwo.halves(b, g, images[..., 0]), images[..., 1])
         change = self._share * lost.diagonals

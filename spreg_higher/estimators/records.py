@@ -13,8 +13,8 @@ from ..notices import Notice, note
 from ..operators.components import Components
 from ..operators.effects import Effects
 from ..operators.filter import Filter
-from ..operators.groups import Panel
-from ..operators.matrices import Array, Matrix
+from ..operators.groups import Grouping, Panel
+from ..operators.matrices import Array, Matrix, scale_rows
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,47 @@ class Problem:
     unseen: Array | None = None  # the rows whose y is to be imputed
     past: Past | None = None
     standardised: Array | None = None  # in the instruments' basis, those to be weighed equally
+    strata: Grouping | None = None  # the regimes, if the weights hold a variance for each
+
+    @property
+    def roots(self) -> Array | None:
+        """In a weighted fit, what each row of the data was multiplied by."""
+        return self.effects.roots
+
+    def weigh(self, values: Array) -> Array:
+        """Bring rows from the user's scale to the problem's."""
+        return values if self.roots is None else scale_rows(values, self.roots)
+
+    def unweigh(self, values: Array) -> Array:
+        return values if self.roots is None else (values.T / self.roots).T
+
+    @property
+    def varies(self) -> Array:
+        """A mask of the columns of z that are not constant."""
+        z = self.unweigh(self.z)
+        return np.ptp(z, axis=0) > (0 if self.roots is None else 1e-14 * np.abs(z[0]))
+
+    def log_jacobian(self, rows: float) -> float:
+        """Return what the weights add to the log-likelihood of so many free ``rows``.
+
+        Each effect takes a row of its group's mean weight, and any beyond the largest set one of
+        the mean of all.
+        """
+        if self.roots is None:
+            return 0.0
+        weights, others = self.roots**2, len(self.y) - rows
+        total = np.log(weights).sum()
+        if others and (groups := self.effects.largest) is not None:
+            total, others = total - np.log(groups.means(weights)).sum(), others - len(groups)
+        return float(total - others * np.log(weights.mean())) / 2
+
+    def free_rows_by(self, strata: Grouping, rows: float) -> Array:
+        """Share out so many free ``rows`` in the same way."""
+        weights = np.ones(len(self.y)) if self.roots is None else self.roots**2
+        sizes, others = 1.0 * strata.sizes, len(self.y) - rows
+        if others and (groups := self.effects.largest) is not None:
+            sizes, others = sizes - strata.sums(groups.leverages), others - len(groups)
+        return sizes - others * strata.sums(weights) / weights.sum()
 
     @property
     def fixed_effects(self) -> bool:

@@ -20,10 +20,10 @@ class PeriodShift:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._ones = problem, np.ones(problem.shape[0])
+        self._problem, self._ones = problem, problem.effects.shift(problem.shape[0])
         self._spatial = Filter((), ())
         #: Of unit length; None without time effects.
-        self.loading = self._ones / len(self._ones) ** 0.5 if problem.time_effects else None
+        self.loading = self._ones / np.linalg.norm(self._ones) if problem.time_effects else None
 
     def aim(self, lam: Array) -> bool:
         """Move to this lambda if that turns the direction, and say whether it does."""
@@ -46,10 +46,10 @@ class PeriodShift:
 
     @property
     def weights(self) -> Array:
-        """Each unit's weight in the estimate of a period's effect. They sum to one."""
+        """Each unit's weight in the estimate of a period's effect."""
         assert self.loading is not None
         weights = self._spatial.apply(self.loading, transposed=True)
-        return weights / weights.sum()
+        return weights / (weights @ self._ones)
 
     def remove(self, residuals: Array) -> Array:
         """Take the effects' GLS estimates from residuals."""
@@ -57,7 +57,7 @@ class PeriodShift:
             return residuals
         grid = self._problem.grid(residuals)
         slopes = self.weights @ grid
-        return (grid - (slopes - slopes.mean())).ravel()
+        return (grid - np.outer(self._ones, slopes - slopes.mean())).ravel()
 
 
 class RankTwo:

@@ -7,13 +7,12 @@ from scipy import sparse
 
 from ..errors import EstimationError
 from ..gmm.covariance import j_statistic
-from ..gmm.dependence import Clustered
 from ..gmm.instruments import basis_of
-from ..gmm.moments import symmetrise
 from ..gmm.regression import LeastSquares, two_stage
-from ..operators.effects import Effects, Projection, filtered
+from ..operators.effects import Effects, filtered
 from ..operators.filter import Filter
 from ..operators.matrices import Array, lag
+from ..operators.projection import Projection
 from ..operators.stability import EDGE, Stability
 from ..operators.traces import sign_probes
 from ..progress import step
@@ -53,13 +52,21 @@ class TwoStage(Estimator):
             reports_sigma2_1=True,
         )
 
+    @property
+    def counts_coefficients(self) -> bool:
+        return self.sig2n_k
+
     def two_stage(self, problem: Problem) -> Estimator:
         return replace(self, sig2n_k=True)
 
     def logll(self, problem: Problem, solution: Solution) -> float | None:
         if self.random_effects or problem.exogenous < problem.z.shape[1]:
             return None
-        return normal_logll(float(solution.residuals @ solution.residuals), problem.free_rows)
+        e, rows, strata = solution.residuals, problem.free_rows, problem.strata
+        if strata is None:
+            return normal_logll(float(e @ e), rows) + problem.log_jacobian(rows)
+        parts = map(normal_logll, strata.sums(e**2), problem.free_rows_by(strata, rows))
+        return sum(parts) + problem.log_jacobian(rows)
 
     def fit(self, problem: Problem) -> Solution:
         if problem.unseen is not None:
@@ -77,7 +84,7 @@ class TwoStage(Estimator):
             residuals=regression.residuals,
             sigma2=variances.get("sigma2_v", fit.sigma2),
             variances=variances,
-            notices=check_regression(problem, regression),
+            notices=fit.notices + check_regression(problem, regression),
         )
 
     def _result(
@@ -87,7 +94,7 @@ class TwoStage(Estimator):
         step("standard errors")
         n, k = problem.z.shape
         dependence, basis = problem.dependence, solution.basis
-        counted = k * (self.sig2n_k or isinstance(dependence, Clustered))
+        counted = k * (self.sig2n_k or dependence.count is not None)
         sigma2 = float(shocks @ shocks / (problem.free_rows - k * self.sig2n_k))
         meat = sigma2 * np.eye(basis.width)
         if dependence.is_robust:
@@ -97,9 +104,11 @@ class TwoStage(Estimator):
         test = None
         if basis.width > k:
             test = j_statistic(basis.against(shocks)[:, 0], solution.coordinates, meat)
+        covariance, notices = dependence.sandwich(meat, solution.loadings)
         return Solution(
             delta=solution.coefficients,
-            covariance=symmetrise(solution.loadings.T @ meat @ solution.loadings),
+            covariance=covariance,
+            notices=tuple(notices),
             residuals=shocks,
             sigma2=sigma2,
             # With fewer clusters than instruments, the statistic would only count the clusters.
@@ -148,7 +157,8 @@ class TwoStage(Estimator):
             n, own = len(y), unseen_projection(replace(problem, effects=Effects()), spatial)
             kept = sum((own(b) ** 2).sum(axis=1) for b in sign_probes(n, n if n <= 600 else 32))
             scaled = shocks / np.sqrt(np.maximum(kept, 1e-12))
-        return replace(self._result(problem, solution, shocks, scaled), imputed=y[problem.unseen])
+        imputed = problem.unweigh(y)[problem.unseen]
+        return replace(self._result(problem, solution, shocks, scaled), imputed=imputed)
 
 
 def unseen_projection(problem: Problem, spatial: Filter) -> Projection:

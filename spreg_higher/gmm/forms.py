@@ -19,7 +19,6 @@ from ..operators.matrices import (
     lag,
     over_periods,
     row_block,
-    row_sums,
     scale_rows,
     sum_blocks,
     times,
@@ -199,14 +198,17 @@ class Forms:
         return thread_map(lambda form: form.image(block), self.forms, len(block))
 
     def within(self, groups: Grouping) -> Array:
-        """Return each row's sum of its entries for the other rows of its group, for each form."""
-        codes, n = groups.dummies.indices, len(groups.codes)
+        """Return each row's sum of its entries for the other rows of its group, for each form.
+
+        With weighted groups, each entry is multiplied by the roots of its two rows.
+        """
+        codes, roots, n = groups.columns.indices, groups.columns.data, len(groups.codes)
 
         def sums(form: Form) -> Array:
             links = form.links(n)
             is_inside = np.repeat(codes, np.diff(links.indptr)) == codes.take(links.indices)
             inside = sparse.csr_array((links.data * is_inside, links.indices, links.indptr), (n, n))
-            return row_sums(inside) + row_sums(inside.T)
+            return roots * (lag(inside, roots) + inside.T @ roots)
 
         if self._within is None or self._within[0] is not groups:
             self._within = groups, np.column_stack(thread_map(sums, self.forms, n))

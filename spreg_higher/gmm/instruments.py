@@ -54,15 +54,19 @@ def products_of(terms: Sequence[Term], matrices: int, depth: int) -> list[Term]:
 class Columns:
     """The columns of some terms. Only what their outermost matrices multiply is held.
 
-    Column 0 is ones, and then come those of the ``blocks``.
+    Column 0 is ones, or the ``roots`` of a weighted fit, and then come those of the ``blocks``.
     """
 
     def __init__(
-        self, terms: Sequence[Term], matrices: Sequence[Matrix], blocks: Sequence[Array]
+        self,
+        terms: Sequence[Term],
+        matrices: Sequence[Matrix],
+        blocks: Sequence[Array],
+        roots: Array | None = None,
     ) -> None:
         self.n, self.width, self._matrices = len(blocks[0]), len(terms), matrices
         self._repeats = self.n // matrices[0].shape[0] if matrices else 1
-        tables = [np.broadcast_to(1.0, (self.n, 1)), *blocks]
+        tables = [np.broadcast_to(1.0, (self.n, 1)) if roots is None else roots[:, None], *blocks]
         sources = [(b, j) for b, table in enumerate(tables) for j in range(table.shape[1])]
         jobs = defaultdict(list)
         for place, (word, column) in enumerate(terms):

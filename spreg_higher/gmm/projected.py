@@ -112,10 +112,10 @@ class ProjectedForms:
         if groups is None or self._is_panel:
             return by_unit(noise.sizes**2, len(diagonals)).sum(axis=1) @ diagonals
         assert isinstance(self._forms, Forms)
-        variances, own = noise.sizes**2, diagonals + self._forms.within(groups)
-        shares = (groups.means(variances)[groups.codes] - 2 * variances) / groups.sizes[
-            groups.codes
-        ]
+        variances = noise.sizes**2
+        own = scale_rows(diagonals, groups.columns.data**2) + self._forms.within(groups)
+        means = groups.sums(variances * groups.leverages)
+        shares = (means[groups.codes] - 2 * variances) / groups.masses[groups.codes]
         return variances @ diagonals + shares @ own
 
     @cached_property

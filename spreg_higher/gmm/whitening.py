@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from ..operators.components import Components, time_mean
-from ..operators.effects import Effects, Projection, filtered, values_by
+from ..operators.effects import Effects, filtered, values_by
 from ..operators.filter import Filter
 from ..operators.groups import Grouping, Panel
 from ..operators.matrices import Array
+from ..operators.projection import Projection
 from .moments import with_lags
 
 _LARGE = 100_000  # rows, from which an iterative projection aims only far below a standard error
@@ -114,7 +115,7 @@ class BalancedWhitening(Whitening):
     def loading(self) -> Array:
         """What a shift common to all units becomes."""
         assert self.panel is not None
-        return self.innovations(np.ones(len(self.panel.units)))
+        return self.innovations(self.effects.shift(len(self.panel.units)))
 
     def _period_slopes(self, grid: Array) -> Array:
         slopes = np.tensordot(self.loading, grid, 1) / (self.loading @ self.loading)
@@ -145,7 +146,10 @@ class BalancedWhitening(Whitening):
     def split(self, residuals: Array) -> tuple[Array, Array]:
         innovations, grid = self.innovations(residuals), self._grid(residuals)
         if self.effects.periods is not None:
-            grid = grid - self._period_slopes(self._grid(innovations))
+            slopes = self._period_slopes(self._grid(innovations))
+            if self.effects.roots is not None:
+                slopes = np.multiply.outer(self.effects.shift(len(grid)), slopes)
+            grid = grid - slopes
         # Innovations that a filter has just made are ours, and fresh pages cost more than sums.
         shocks = self.scale(innovations, overwrite=not np.may_share_memory(innovations, residuals))
         return shocks, self._without_units(grid).reshape(residuals.shape)

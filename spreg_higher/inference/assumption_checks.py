@@ -79,7 +79,7 @@ def _spatial_errors(result: Result) -> list[Notice]:
 def _quadratic(result: Result) -> list[Matrix]:
     """Return the matrices whose coefficients rest on the correlation of neighbours' residuals."""
     roles = ["error", "moving", *(["lag"] if result.description.has_quadratic_lags else [])]
-    return distinct(matrix for role in roles for matrix in result.weights(role).matrices)
+    return distinct(matrix for role in roles for matrix in result.assembly.given(role).matrices)
 
 
 def dominance(matrix: Matrix) -> tuple[float, Array]:

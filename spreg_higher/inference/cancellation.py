@@ -18,8 +18,8 @@ _DOMINANT = 0.003  # a tenth of what lambda alone can bear
 
 def check_cancellations(result: Result) -> list[Notice]:
     notices, parameters = [], result.parameters
-    for m, i in zip(result.plain.error, parameters.places("error")):
-        for n, j in zip(result.plain.moving, parameters.places("moving")):
+    for m, i in zip(result.natural.error, parameters.places("error")):
+        for n, j in zip(result.natural.moving, parameters.places("moving")):
             if m is not n:
                 continue
             total, periods = result.estimates[[i, j]].sum(), len(result.y) / m.shape[0]

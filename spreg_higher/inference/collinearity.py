@@ -16,8 +16,7 @@ def _triangle(result: Result) -> Array:
 def beyond_constant(result: Result) -> Array:
     """Return columns with the cross-products of the regressors, centred if there is a constant."""
     r = _triangle(result)
-    constant = r[:, result.parameters.places("constant")]
-    constant = constant / np.linalg.norm(constant, axis=0)
+    constant = np.linalg.qr(r[:, result.parameters.places("constant")])[0]
     return r - constant @ (constant.T @ r)
 
 

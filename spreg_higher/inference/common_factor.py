@@ -62,6 +62,11 @@ def _lags_of_x(result: Result) -> Lags:
             "this one has lags of y in time, which the restrictions do not cover",
             "Fit a static panel, as ML_Panel_HigherOrder with w_lag and slx_lags=1.",
         )
+    if result.assembly.regimes is not None:
+        raise _refusal(
+            "this one has regimes, whose lags of x are not the lags of each regime's x",
+            "Fit the model with both a lag of y and an error process, and use lr_test.",
+        )
     if not parameters.count("lag"):
         raise _refusal(
             "this one has no lag of y",

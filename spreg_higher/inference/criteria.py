@@ -10,7 +10,7 @@ from .result import Result
 @dataclass(frozen=True)
 class Criteria:
     logll: float
-    count: int  # every parameter but the variance of the innovations, and no fixed effect
+    count: int  # every parameter but one variance of the innovations, and no fixed effect
     n: int
 
     @property
@@ -28,4 +28,6 @@ def criteria(result: Result) -> Criteria | None:
     if logll is None:
         return None
     count = sum(parameter.name != "sigma2_v" for parameter in result.parameters)
+    if (variances := result.sample.regime_variances) is not None:
+        count += len(variances) - 1
     return Criteria(logll, count, result.n)

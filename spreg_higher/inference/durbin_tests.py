@@ -7,7 +7,6 @@ import pandas as pd
 
 from ..errors import InputError
 from ..gmm.basis import independent, triangle
-from ..gmm.dependence import Clustered
 from ..gmm.forms import Forms, symmetric_form
 from ..gmm.instruments import Span, basis_of
 from ..operators.matrices import Array, Matrix, column_norms, lag, side_by_side
@@ -25,6 +24,7 @@ def durbin_tests(result: Result, matrices: Sequence[Matrix], names: Sequence[str
     The score of a lag of x is e'Wx. That of a lag of y is e'We + e'W(y - e), as in ``lm_tests``.
     """
     problem, e, count = result.problem, result.solution.residuals, len(matrices)
+    matrices = result.weighed(matrices)
     x = problem.z[:, result.parameters.places("x")]
     raw = side_by_side(
         [*(lag(w, (problem.y - e)[:, None]) for w in matrices), *(lag(w, x) for w in matrices)]
@@ -35,7 +35,7 @@ def durbin_tests(result: Result, matrices: Sequence[Matrix], names: Sequence[str
     dependence = problem.dependence
     meat = dependence.meat(Span.of(rest), e) * dependence.correction(len(e), 0, problem.effects)
     quadratic, variance, slopes = _quadratic_scores(result, matrices)
-    most = len(dependence.clusters) - 1 if isinstance(dependence, Clustered) else problem.free_rows
+    most = problem.free_rows if dependence.count is None else dependence.count - 1
 
     sets = {name: [i] for i, name in enumerate(names)}
     if count > 1:

@@ -57,13 +57,19 @@ def _vocabulary(result: Result) -> dict[str, tuple[int, ...]]:
         for word in dict.fromkeys([term, reverse, *short_names(term)]):
             words[word] = (*words.get(word, ()), place)
     for part, name in PROCESSES.items():
-        places = [(int(place),) for place in result.parameters.places(part)]
-        words |= {f"{name}_{i + 1}": place for i, place in enumerate(places)}
-        words |= dict(zip(result.weights(part).parameters(name), places))
-        if len(places) == 1:
-            words[name] = places[0]
-    own = {name: (place,) for place, name in enumerate(result.parameters.names)}
-    return own | {word: places for word, places in words.items() if word not in own}
+        aliases: dict[str, tuple[int, ...]] = {}
+        parts, count = result.assembly.parts(part, name), len(result.assembly.given(part))
+        for own, place in zip(parts, result.parameters.places(part).tolist()):
+            for word in {own.name, f"{name}_{(own.matrix or 0) + 1}", name if count == 1 else ""}:
+                aliases[word] = (*aliases.get(word, ()), place)
+                if word and own.regime is not None:
+                    aliases[result.assembly.named(own.regime, word)] = (place,)
+        words |= {word: aliases[word] for word in sorted(aliases) if word}
+    for place, row in enumerate(result.parameters):  # a bare name stands for all its regimes
+        if row.bare and place not in words.get(row.bare, ()):
+            words[row.bare] = (*words.get(row.bare, ()), place)
+    names = {name: (place,) for place, name in enumerate(result.parameters.names)}
+    return names | {word: places for word, places in words.items() if word not in names}
 
 
 def _pattern(word: str) -> str:

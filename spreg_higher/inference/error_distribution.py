@@ -25,10 +25,9 @@ def normality(result: Result) -> ChiSquareTest:
     e, groups = result.solution.residuals, _groups(result)
     if groups is not None:
         # A lone row's residual is zero, and those of a pair mirror each other.
-        sizes = groups.sizes[groups.codes]
-        if not (kept := sizes > 2).any():
+        if not (kept := groups.sizes[groups.codes] > 2).any():
             raise InputError("The residuals of groups of one or two rows cannot show skewness.")
-        e = e[kept] / np.sqrt(1 - 1 / sizes[kept])
+        e = e[kept] / np.sqrt(1 - groups.leverages[kept])
     return ChiSquareTest(spreg_bridge.jarque_bera(e), 2, "the errors are normal")
 
 
@@ -59,7 +58,7 @@ def _spread(n: int) -> slice:
 
 def _groups(result: Result) -> Grouping | None:
     """Return the largest set of effects. Others count as regressors, if they are as harmless."""
-    effects, n = result.effects, result.n
+    effects, n = result.plain.effects, result.n
     for term in effects.terms:
         if term.is_level and term.groups is effects.largest:
             continue
@@ -114,9 +113,9 @@ def _variance_tests(
 def _moments(z: Span, groups: Grouping | None, squares: Array) -> tuple[Array, ...]:
     """Return z'z, z'Az, z'AAz and z'squares.
 
-    In a group of m rows, A is 1 - 2/m times the identity, plus 1/m^2 in every entry.
+    In a group whose rows have the leverages h, A is diag(1 - 2h) + h h'.
     """
-    shares = None if groups is None else (1 - 2 / groups.sizes)[groups.codes]
+    shares = None if groups is None else 1 - 2 * groups.leverages
 
     def part(rows: slice) -> Array:
         block = z.raw(rows)
@@ -129,8 +128,10 @@ def _moments(z: Span, groups: Grouping | None, squares: Array) -> tuple[Array, .
     total = sum_blocks(part, z.n, WIDE_ROWS)
     gram, once, twice = np.vsplit(total[:-1], 3)
     if groups is not None:
-        means = z.sums(groups, np.ones(z.n)) / groups.sizes[:, None]
-        once, twice = once + means.T @ means, twice + (means.T * (2 - 3 / groups.sizes)) @ means
+        h = groups.leverages
+        means, others = z.sums(groups, h), z.sums(groups, h * (1 - 2 * h))
+        once = once + means.T @ means
+        twice = twice + means.T @ others + others.T @ means + (means.T * groups.sums(h**2)) @ means
     return gram, once, twice, total[-1]
 
 
@@ -138,5 +139,5 @@ def _fourth_powers(groups: Grouping | None, n: int) -> float:
     """Sum the fourth powers of the entries of the matrix that demeans."""
     if groups is None:
         return n
-    m = groups.sizes.astype(float)
-    return float(m @ ((1 - 1 / m) ** 4 + (m - 1) / m**4))
+    h = groups.leverages
+    return float(np.sum((1 - h) ** 4 - h**4) + np.sum(groups.sums(h**2) ** 2))

@@ -7,7 +7,6 @@ from scipy.special import fdtrc
 
 from ..errors import InputError
 from ..gmm.basis import independent, triangle, triangle_with
-from ..gmm.dependence import Clustered
 from ..gmm.regression import two_stage
 from ..operators.matrices import Array, column_norms, side_by_side
 from .collinearity import beyond_constant
@@ -72,8 +71,8 @@ def _robust(result: Result, gaps: Array, covariance: Array, added: int) -> FTest
     """Return Wald's statistic over its degrees of freedom. ``added`` regressors joined the fit."""
     stat, dependence = quadratic_test(gaps, covariance, "").stat, result.dependence
     df = result.degrees_of_freedom - added
-    if isinstance(dependence, Clustered):
-        df = len(dependence.clusters) - 1
+    if dependence.count is not None:
+        df = dependence.count - 1
         stat = stat if len(gaps) <= df else np.nan
     if np.isnan(stat):
         raise InputError(

@@ -31,6 +31,14 @@ def hausman_test(fixed: Result, random: Result) -> ChiSquareTest:
             "Both models must be fitted to the same y, with the same time_effects and absorb, "
             "and without unit_trends or factors."
         )
+    if fixed.plain.strata is not None:
+        raise InputError(
+            "hausman needs the same variances in all regimes, as random effects have them. Pass "
+            "regime_err_sep=False to both models."
+        )
+    roots = [np.sort(model.plain.weigh(np.ones(len(first)))) for model in (fixed, random)]
+    if not np.allclose(roots[0], roots[1], rtol=1e-9, atol=0):
+        raise InputError("Both models must be fitted with the same case_weights.")
     shared = fixed.parameters.names[: len(fixed.solution.delta)]
     if absent := [name for name in shared if name not in random.parameters.names]:
         raise InputError(f"The random-effects model lacks the regressors {listing(absent)}.")
@@ -121,9 +129,9 @@ def _by_influences(fixed: Result, random: Result, places: list[int]) -> ChiSquar
 def _kind(result: Result) -> tuple[object, ...]:
     """Return what tells one kind of robust covariance from another."""
     dependence = result.dependence
-    clusters = getattr(dependence, "clusters", None)
-    sizes = () if clusters is None else tuple(result.to_rows(clusters.sizes[clusters.codes]).flat)
-    return dependence.name, getattr(dependence, "reach", None), sizes
+    ways = (getattr(own, "clusters", None) for own in getattr(dependence, "parts", [dependence]))
+    sizes = [result.to_rows(own.sizes[own.codes]).tobytes() for own in ways if own is not None]
+    return dependence.name, getattr(dependence, "reach", None), frozenset(sizes)
 
 
 def _influence(result: Result) -> tuple[Array, Array]:

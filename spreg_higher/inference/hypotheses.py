@@ -74,8 +74,8 @@ def joint_tests(result: Result) -> list[ChiSquareTest]:
     tests = [zero_test(result, places, nulls[part]) for part, places in parts.items()]
     if len(parts) > 1:
         tests.append(zero_test(result, np.concatenate(list(parts.values())), "Neither"))
-    later = np.concatenate([places[1:] for places in parts.values()])
-    return [*tests, zero_test(result, later, "First order is enough")]
+    later = [i for places in parts.values() for i in places if parameters[i].matrix]
+    return [*tests, zero_test(result, later, "First order is enough")] if later else tests
 
 
 def j_test(result: Result) -> ChiSquareTest | None:

@@ -6,6 +6,8 @@ moves each of its columns, at each row by the formula's derivative there.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,7 +35,10 @@ Part = tuple[Array | float, dict[Word, int]]
 def _columns(result: Result) -> dict[str, dict[Word, int]]:
     """Return the place of each coefficient of each column, by the matrices that lag it."""
     parameters = result.parameters
-    columns: dict[str, dict[Word, int]] = {name: {} for name in parameters.names_of("x", "yend")}
+    own = [str(row.variable) for row in parameters if row.role in ("x", "yend")]
+    if result.assembly.regimes is not None:
+        own.sort(key=(result.sample.names["x"] + result.sample.names["yend"]).index)
+    columns: dict[str, dict[Word, int]] = {name: {} for name in own}
     for place, parameter in enumerate(parameters):
         if parameter.variable in columns:
             columns[parameter.variable][parameter.word] = place
@@ -100,7 +105,9 @@ def warn_of_hand_made(result: Result) -> None:
 class Variables:
     """The rows of a table of impacts, each with its parts."""
 
-    def __init__(self, result: Result, by: str = "column", only: str | None = None) -> None:
+    def __init__(
+        self, result: Result, by: str = "column", only: str | None = None, are_apart: bool = False
+    ) -> None:
         self.result, columns, roster = result, _columns(result), result.sample.roster
         matrices = result.assembly.matrices
         self.size = matrices[0].shape[0] if matrices else len(roster.units)
@@ -120,7 +127,8 @@ class Variables:
             self.parts = {names_[places[0]]: self.parts[names_[places[0]]]}
         used = (w for parts in self.parts.values() for _, places in parts for w in places)
         self.words: list[Word] = list(dict.fromkeys([(), *used]))
-        self.vary = any(np.ndim(change) for parts in self.parts.values() for change, _ in parts)
+        changes = (change for parts in self.parts.values() for change, _ in parts)
+        self.vary = are_apart or any(map(np.ndim, changes))
 
     def _by_variable(
         self, columns: dict[str, dict[Word, int]], only: str | None
@@ -177,12 +185,16 @@ class Variables:
                 totals[self.words.index(word)] += change * self.result.estimates[place]
         return totals
 
-    def table(self, sums: Sums) -> pd.DataFrame:
-        """Average the effects, and apply the delta method."""
-        result, size = self.result, len(self.result.solution.delta)
+    def table(self, sums: Sums, sources: Any = slice(None), count: int = 0) -> pd.DataFrame:
+        """Average the effects, and apply the delta method.
+
+        ``sums`` may cover only some ``sources`` of the rise, and only ``count`` units that feel it.
+        """
+        result, size, count = self.result, len(self.result.solution.delta), count or self.size
         rows: dict[str, list[Any]] = {}
         for name, parts in self.parts.items():
-            coefficients, rows[name] = self.coefficients(name), []
+            coefficients, rows[name] = self.coefficients(name)[:, sources], []
+            parts = [(np.asarray(c)[sources] if np.ndim(c) else c, places) for c, places in parts]
             for multiplier in (sums.direct, sums.total - sums.direct, sums.total):
                 gradient = np.zeros(size)
                 for change, places in parts:
@@ -191,15 +203,16 @@ class Variables:
                 value, *gradient[sums.places] = np.tensordot(multiplier, coefficients, 2)
                 se = np.sqrt(gradient @ result.covariance[:size, :size] @ gradient)
                 pvalue = result.pvalues(value / se) if se > 0 else np.nan
-                rows[name] += [value / self.size, se / self.size, pvalue]
+                rows[name] += [value / count, se / count, pvalue]
         columns = [k + s for k in ("direct", "indirect", "total") for s in ("", "_se", "_p")]
         return pd.DataFrame(list(rows.values()), pd.Index(rows, name="variable"), columns)
 
 
 def average_impacts(
-    result: Result, by: str = "column", horizon: str | int = "short"
+    result: Result, by: str = "column", horizon: str | int = "short", regimes: str = "each"
 ) -> pd.DataFrame:
-    variables = Variables(result, by)
+    is_split = result.assembly.regimes is not None and regimes != "pooled"
+    variables = Variables(result, by, are_apart=is_split)
     if isinstance(horizon, int):
         return variables.table(
             dynamics.cumulative(result, variables.multiplier(), variables.vary, horizon)[-1]
@@ -207,19 +220,25 @@ def average_impacts(
     multiplier = variables.multiplier(
         dynamics.long_run_filter(result) if horizon == "long" else None
     )
-    total, vary = multiplier.totals(variables.vary), variables.vary
+    vary, places = variables.vary, result.parameters.places("lag")
+    totals = [multiplier.totals(vary, own) for own in (_members(result) if is_split else [None])]
 
-    def table(direct: Array) -> pd.DataFrame:
-        sums = Sums(direct, total, result.parameters.places("lag"))
+    def table(direct: Array, is_between: bool = False) -> pd.DataFrame:
+        if is_split:
+            return _by_regime(variables, [Sums(direct, own, places) for own in totals], is_between)
+        sums = Sums(direct, totals[0], places)
         return variables.table(dynamics.long_run(result, sums) if horizon == "long" else sums)
 
     if not result.lags or not variables.parts:
-        direct = np.zeros_like(total)
+        direct = np.zeros_like(totals[0])
         direct[0] = multiplier.diagonal(vary, 1.0).value
-        return table(direct)
+        return table(direct, regimes == "between")
     direct, norms = multiplier.sensitivities(vary)
     # How far a unit of trace error moves each effect, against its standard errors.
     errors = table(direct)[["direct_se", "indirect_se"]].min(axis=1).to_numpy()
+    if is_split:  # a regime's mean has the noise of fewer units
+        shares = np.sqrt([own.mean() for own in _members(result)])
+        errors = (errors.reshape(len(shares), -1) * shares[:, None]).min(axis=0)
     sizes = np.sqrt(
         [np.mean(variables.coefficients(name) ** 2, axis=1) for name in variables.parts]
     )
@@ -229,7 +248,34 @@ def average_impacts(
     if (error := traces.error * leverage) > 5 * _AVERAGE_TOLERANCE:
         warn(f"The direct effects are approximate, to about {error:.2f} standard errors.")
     direct[0] = traces.value
-    return table(direct)
+    return table(direct, regimes == "between")
+
+
+def _members(result: Result) -> list[Array]:
+    """Return a mask of each regime's rows of the weights."""
+    regimes = result.assembly.regimes
+    assert regimes is not None
+    return [regimes.codes == g for g in range(len(regimes))]
+
+
+def _by_regime(variables: Variables, sums: list[Sums], is_between: bool) -> pd.DataFrame:
+    """Average over each regime's units, for a rise in all the units or in those of each regime."""
+    regimes, members = variables.result.assembly.regimes, _members(variables.result)
+    assert regimes is not None
+    tables = {}
+    for g, (targets, own) in enumerate(zip(members, sums)):
+        own, count = replace(own, direct=own.direct * targets), int(targets.sum())
+        if not is_between:
+            tables[g, g] = variables.table(own, count=count).rename(partial(regimes.named, g))
+            continue
+        for h, sources in enumerate(members):
+            tables[h, g] = variables.table(own.of(sources), sources, count)
+    if not is_between:
+        return pd.concat(tables.values())
+    keys = [(name, h, g) for name in variables.parts for h, g in sorted(tables)]
+    rows = [tables[h, g].loc[name] for name, h, g in keys]
+    labels = [(name, regimes.labels[h], regimes.labels[g]) for name, h, g in keys]
+    return pd.DataFrame(rows, pd.MultiIndex.from_tuples(labels, names=["variable", "from", "to"]))
 
 
 def responses(result: Result, variable: str, by: str, periods: int) -> pd.DataFrame:
@@ -246,14 +292,17 @@ def simple_impacts(result: Result) -> pd.DataFrame:
     """Return spreg's "simple" split, in which the direct effect is the coefficient itself."""
     variables = Variables(result)
     multiplier = variables.multiplier()
-    total = multiplier.spatial.solve(multiplier.spread(np.ones(variables.size))).mean(axis=0)
-    coefficients = np.reshape(
-        [variables.coefficients(v) for v in variables.parts], (-1, len(total))
-    )
-    direct, totals = coefficients[:, 0], coefficients @ total
-    return pd.DataFrame(
-        {"direct": direct, "indirect": totals - direct, "total": totals}, list(variables.parts)
-    )
+    reached = multiplier.spatial.solve(multiplier.spread(np.ones(variables.size)))
+    names, regimes = list(variables.parts), result.assembly.regimes
+    coefficients = np.reshape(list(map(variables.coefficients, names)), (-1, reached.shape[1]))
+    direct, totals = coefficients[:, 0], coefficients @ reached.mean(axis=0)
+    if regimes is not None:
+        masks = [result.assembly.masked(g, ((), 0))[0] for g in range(len(regimes))]
+        is_own = np.array([[word in ((), mask) for word in variables.words] for mask in masks])
+        means = np.array([reached[own].mean(axis=0) for own in _members(result)])
+        direct, totals = (np.ravel(own @ coefficients.T) for own in (is_own, means))
+        names = [regimes.named(g, name) for g in range(len(regimes)) for name in names]
+    return pd.DataFrame({"direct": direct, "indirect": totals - direct, "total": totals}, names)
 
 
 def multipliers(result: Result, simple: bool) -> tuple[float, float, float]:

@@ -8,7 +8,7 @@ from ..errors import EstimationError, InputError, warn
 from .criteria import Criteria, criteria
 from .hypotheses import ChiSquareTest
 from .nesting import Nesting, Obstacle, Pair
-from .pairing import paired_rows, require_same_effects
+from .pairing import paired_rows, require_same_effects, require_same_weights
 from .result import Result
 
 _SEARCH = 1e-3  # what two searches may leave undone of the statistic
@@ -63,6 +63,7 @@ def require_nested(restricted: Result, full: Result) -> Nesting:
     counts = Height.of(restricted).criteria.count, Height.of(full, "full").criteria.count
     rows = paired_rows(restricted, full)
     require_same_effects(restricted, full, rows)
+    require_same_weights(restricted, full, rows)
     _require_same_kind(restricted, full)
     found = Pair(restricted, full, rows).nesting()
     if isinstance(found, Obstacle):

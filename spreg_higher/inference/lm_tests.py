@@ -25,6 +25,7 @@ def lm_tests(result: Result, matrices: Sequence[Matrix], names: Sequence[str]) -
     The error's score is e'We. The lag's adds e'W(y - e), which is uncorrelated with it.
     """
     problem, residuals = result.problem, result.solution.residuals
+    matrices = result.weighed(matrices)
     scale: Callable[[Array], Array] = problem.within
     z, e = problem.demeaned[1], residuals
     if result.has_random_effects:
@@ -53,7 +54,7 @@ def textbook_tests(
             "lee_yu=False is the textbook form, which allows neither random effects nor robust "
             "standard errors. Leave it out."
         )
-    (y, z), variance = problem.demeaned, e @ e / len(e)
+    (y, z), variance, matrices = problem.demeaned, e @ e / len(e), result.weighed(matrices)
     rest = _unexplained(_lags(matrices, y - e), z)
     forms = Forms([symmetric_form(matrix) for matrix in matrices])
     size = matrices[0].shape[0]
@@ -128,8 +129,10 @@ def _balanced_scores(problem: Problem, forms: Forms, e: Array) -> tuple[Array, A
         periods -= int(ranks_of(swept)[0])
     scores, traces = forms.grams(e[:, None]).ravel(), forms.traces(np.ones(units))
     if problem.time_effects or effects.has_means:
-        sums = np.column_stack(forms.images(np.ones((units, 1))))
-        means = sums.mean(axis=0)
+        shift = effects.shift(units)
+        shift = shift * (units / (shift @ shift)) ** 0.5
+        sums = np.column_stack(forms.images(shift[:, None]))
+        means = shift @ sums / units
         traces += np.outer(means, means) * (units - 2) / (units - 1) - 2 * sums.T @ sums / units
         units -= 1
         scores += means / units * (e @ e)

@@ -21,6 +21,7 @@ def morans_i(result: Result, matrices: Sequence[Matrix], names: Sequence[str]) -
     """
     problem, e = result.problem, result.solution.residuals
     totals = np.array([row_sums(w).sum() for w in matrices])
+    matrices = result.weighed(matrices)
     values = np.array([e @ lag(w, e) for w in matrices]) / (e @ e) * len(e) / totals
     if problem.effects or problem.dependence.is_robust:
         _, scores, covariance = _error_scores(result, matrices, e)

@@ -20,7 +20,7 @@ from ..operators.matrices import (
 from ..operators.products import narrow_product, product
 from ..operators.traces import Polynomial, Solve, Traces, inverse_traces
 
-Word = tuple[int, ...]  # a power of one of the matrices; () is the identity
+Word = tuple[int, ...]  # any regime's mask, and a power of one matrix; () is the identity
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,9 @@ class Sums:
     total: Array
     places: Array
 
+    def of(self, units: Array) -> "Sums":
+        return Sums(self.direct[..., units], self.total[..., units], self.places)
+
 
 @dataclass(frozen=True)
 class Multiplier:
@@ -46,7 +49,7 @@ class Multiplier:
     size: int
 
     def apply(self, word: Word, values: Matrix, transposed: bool = False) -> Matrix:
-        for index in word:  # a word repeats one matrix, so the order does not matter
+        for index in word if transposed else word[::-1]:
             matrix = self.matrices[index]
             values = matrix.T @ values if transposed else product(matrix, values)
         return values
@@ -55,11 +58,11 @@ class Multiplier:
         """Return each K times ``values``, as columns."""
         return np.column_stack([self.apply(word, values, transposed) for word in self.words])
 
-    def totals(self, by_unit: bool) -> Array:
-        """Return ``Sums.total``, with its slopes in rho."""
+    def totals(self, by_unit: bool, targets: Array | None = None) -> Array:
+        """Return ``Sums.total``, with its slopes in rho; by unit, over a mask of ``targets``."""
         spatial, ones = self.spatial, np.ones(self.size)
         if by_unit:
-            back = spatial.solve(ones, transposed=True)
+            back = spatial.solve(ones if targets is None else 1.0 * targets, transposed=True)
             slopes = [spatial.solve(matrix.T @ back, True) for matrix in spatial.matrices]
             return np.array([self.spread(values, True).T for values in (back, *slopes)])
         reached = self.spread(ones)
@@ -100,7 +103,7 @@ class Multiplier:
 
             def part(rows: slice) -> Array:
                 columns = [row_block(spatial.oriented(True), rows)]
-                for first, *others in words:
+                for first, *others in (word[::-1] for word in words):
                     own = row_block(backs[first], rows)
                     for index in others:
                         own = narrow_product(own, backs[index])

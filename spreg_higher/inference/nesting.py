@@ -61,10 +61,10 @@ class Pair:
         self.restricted, self.full, self.rows = restricted, full, rows
         values = probes(len(rows))
         self._own = {
-            role: _sketches(getattr(restricted.plain, role), values, rows) for role in _PLURALS
+            role: _sketches(getattr(restricted.natural, role), values, rows) for role in _PLURALS
         }
         self._other = {
-            role: _sketches(getattr(full.plain, role), values[rows], slice(None))
+            role: _sketches(getattr(full.natural, role), values[rows], slice(None))
             for role in _PLURALS
         }
 
@@ -73,6 +73,11 @@ class Pair:
         if extra := [name for name in _variances(restricted) if name not in _variances(full)]:
             return Obstacle(
                 f"the full model lacks {listing(extra)}", "Give it the same random effects."
+            )
+        if not self._has_variances():
+            return Obstacle(
+                "the full model lacks the restricted one's variance for each regime",
+                "Give both the same regime_err_sep, which after OLS is True by default.",
             )
         parts: dict[tuple[str, ...], _Fit] = {
             roles: self._columns(self._z(roles), roles) for roles in (_EXOGENOUS, _IN_TIME)
@@ -99,8 +104,13 @@ class Pair:
         zeros += [name for name in _variances(full) if name not in _variances(restricted)]
         return Nesting(point, tuple(zeros), self._is_regular())
 
+    def _has_variances(self) -> bool:
+        """Say whether the full model's variances differ wherever the restricted one's do."""
+        own, other = self.restricted.plain.strata, self.full.plain.strata
+        return own is None or (other is not None and other.is_constant(own.codes[self.rows]))
+
     def _z(self, roles: Sequence[str]) -> Array:
-        return self.restricted.plain.z[:, self.restricted.parameters.places(*roles)]
+        return self.restricted.natural.z[:, self.restricted.parameters.places(*roles)]
 
     def _lacking(self, roles: Sequence[str], fit: _Fit) -> str:
         names = self.restricted.parameters.names_of(*roles)
@@ -108,7 +118,7 @@ class Pair:
 
     def _columns(self, columns: Array, roles: Sequence[str], floor: float = 1e-10) -> _Fit:
         """Regress columns in the restricted model's order on the full one's, net of the effects."""
-        problem, columns = self.full.plain, columns[self.rows]
+        problem, columns = self.full.natural, columns[self.rows]
         net = problem.within(columns) if columns.size else columns
         # A large mean must not hide a difference.
         floors = _TOLERANCE * column_norms(net - net.mean(axis=0)) + floor * column_norms(columns)
@@ -116,13 +126,13 @@ class Pair:
 
     def _may_factor(self) -> bool:
         """Say whether an error model's filter is one that the full model can apply to y."""
-        problem = self.restricted.plain
+        problem = self.restricted.natural
         is_spanned = _matrices(self._own["error"], self._other["lag"]).is_spanned.all()
         return bool(problem.error and not problem.lag and is_spanned)
 
     def _common_factor(self) -> Obstacle | None:
         """Return what the full model lacks of the error model's filtered regressors."""
-        return self._unspanned_lags(self.restricted.plain.error)
+        return self._unspanned_lags(self.restricted.natural.error)
 
     def _unspanned_lags(self, matrices: Sequence[Matrix], is_full: bool = False) -> Obstacle | None:
         """``is_full`` says that the matrices are in the full model's order."""
@@ -164,7 +174,7 @@ class Pair:
 
     def _is_regular(self) -> bool:
         """Say whether the null keeps the full model's rho and lambda from trading places."""
-        own, other = self.restricted.plain, self.full.plain
+        own, other = self.restricted.natural, self.full.natural
         if not (other.lag and other.error) or (own.lag and own.error):
             return True
         if own.error:  # it is in the full model twice, if it is also a common factor there

@@ -66,12 +66,25 @@ def _find(keys: Array, wanted: Array, size: int) -> Array:
     return places[wanted]
 
 
+def require_same_weights(first: Result, second: Result, rows: Array) -> None:
+    """Refuse case weights that differ by more than their unit."""
+    own, other = (
+        np.ones(len(rows)) if fit.sample.case_weights is None else fit.sample.case_weights
+        for fit in (first, second)
+    )
+    if np.ptp(np.log(own[rows] / other)) > 1e-6:
+        raise InputError(
+            "The models must have the same case_weights, since each set of weights is another "
+            "model of the variances. Compare such models by aic or schwarz."
+        )
+
+
 def require_same_effects(first: Result, second: Result, rows: Array) -> None:
     """Compare what the effects remove, since their names and codes say nothing."""
     if not (first.effects or second.effects):
         return
     values = probes(len(rows))
-    gap = first.plain.within(values)[rows] - second.plain.within(values[rows])
+    gap = first.natural.within(values)[rows] - second.natural.within(values[rows])
     if np.linalg.norm(gap) <= 1e-7 * np.linalg.norm(values):
         return
     own, other = (listing(map(repr, fit.effects.names)) or "none" for fit in (first, second))

@@ -2,8 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,9 +28,10 @@ class Parameter:
     role: str
     term: str  # the formula's term, after the matrix that lags it
     matrix: int | None = None  # its place among the matrices of its role
-    regime: Any = None  # None where all rows share it
+    regime: int | None = None  # its place among the regimes; None where all rows share it
     variable: str | None = None  # the column of the data that it multiplies, perhaps lagged
-    word: tuple[int, ...] = ()  # the assembly's matrices that lag that column
+    word: tuple[int, ...] = ()  # the assembly's matrices that lag that column, with any mask
+    bare: str = ""  # its name without a regime's prefix, in a model with regimes
 
 
 class Parameters:
@@ -68,12 +68,15 @@ class Parameters:
 
 def list_parameters(assembly: Assembly, design: Design, solution: Solution) -> Parameters:
     rows = list(_exogenous(assembly, design))
-    for name, role, matrix in assembly.endogenous():
+    for name, role, matrix, regime, (word, _) in assembly.endogenous():
         term = assembly.sample.terms.get(name) or naming.term_of(name)
-        rows.append(Parameter(name, role, term, matrix, variable=name if role == "yend" else None))
+        own = (name, word) if role == "yend" else ()
+        rows.append(Parameter(name, role, term, matrix, regime, *own))
     for role in ("error", "moving"):
-        names = assembly.weights(role).parameters(PROCESSES[role])
-        rows += [Parameter(name, role, naming.term_of(name), i) for i, name in enumerate(names)]
+        parts = assembly.parts(role, PROCESSES[role])
+        rows += [Parameter(p.name, role, naming.term_of(p.name), p.matrix, p.regime) for p in parts]
+    if assembly.regimes is not None:
+        rows = [_with_prefix(row, assembly) for row in rows]
     if len(solution.covariance) > len(rows):  # the variances were estimated as parameters
         renamed = {"sigma2_mu": "sigma2_1"} if assembly.description.reports_sigma2_1 else {}
         names = [renamed.get(name, name) for name in solution.variances]
@@ -81,11 +84,21 @@ def list_parameters(assembly: Assembly, design: Design, solution: Solution) -> P
     return Parameters(rows)
 
 
+def _with_prefix(row: Parameter, assembly: Assembly) -> Parameter:
+    """As in spreg, a shared lambda has none."""
+    if row.regime is None and row.role in ("error", "moving"):
+        return replace(row, bare=row.name)
+    name, term = (assembly.named(row.regime, text) for text in (row.name, row.term))
+    return replace(row, name=name, term=term, bare=row.name)
+
+
 def _exogenous(assembly: Assembly, design: Design) -> Iterator[Parameter]:
     sample = assembly.sample
-    for name, (word, column) in zip(design.name_x, design.terms):
+    for name, whole in zip(design.name_x, design.terms):
+        regime, (word, column) = assembly.unmasked(whole)
+        name = name.removeprefix(assembly.named(regime, ""))
         if not column:
-            yield Parameter(name, "constant", name)
+            yield Parameter(name, "constant", name, None, regime)
             continue
         variable = sample.names["x"][column - 1]
         term = naming.term_of(name)
@@ -93,8 +106,8 @@ def _exogenous(assembly: Assembly, design: Design) -> Iterator[Parameter]:
             term = name.removesuffix(variable) + sample.terms[variable]
         if word:
             matrix = assembly.slx.index(word[0])
-            yield Parameter(name, "slx", term, matrix, variable=variable, word=word)
+            yield Parameter(name, "slx", term, matrix, regime, variable, whole[0])
         elif not assembly.spec.constant and np.ptp(sample.values["x"][:, column - 1]) == 0:
-            yield Parameter(name, "constant", term)
+            yield Parameter(name, "constant", term, None, regime)
         else:
-            yield Parameter(name, "x", term, variable=variable)
+            yield Parameter(name, "x", term, None, regime, variable, whole[0])

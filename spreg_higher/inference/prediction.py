@@ -1,6 +1,7 @@
 """The trend, the reduced form, and the best linear predictor (Kelejian and Prucha 2007)."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..gmm.instruments import evaluate
 from ..inputs.assembly import Assembly
 from ..inputs.new_data import NewData, NewRows, read_joint
 from ..inputs.rows.roster import OtherRowsError
+from ..inputs.sample import Sample
 from ..operators.components import indicator
 from ..operators.filter import Filter
 from ..operators.matrices import Array, Matrix, column_inner, dense, hadamard, is_dense, scale_rows
@@ -22,26 +24,45 @@ from .absorbed import absorbed_change, absorbed_total
 from .result import Result
 
 
-def regression(result: Result, values: Mapping[str, Array], matrices: Sequence[Matrix]) -> Array:
-    """Return X beta + Y gamma, with these matrices for the lags of x."""
-    count = len(next(iter(values.values())))
+def regression(
+    result: Result,
+    values: Mapping[str, Array],
+    matrices: Sequence[Matrix],
+    regimes: Array | None = None,
+) -> Array:
+    """Return X beta + Y gamma, with these matrices for the lags of x and these rows' regimes."""
+    assembly, names, count = result.assembly, result.sample.names, len(next(iter(values.values())))
     x, yend = (values.get(role, np.zeros((count, 0))) for role in ("x", "yend"))
-    x = evaluate(result.design.terms, matrices if result.parameters.count("slx") else (), [x])
-    return x @ result.values("constant", "x", "slx") + yend @ result.values("yend")[: yend.shape[1]]
+    terms = list(map(assembly.unmasked, result.design.terms))
+    if yend.shape[1]:  # its columns follow those of x here, without q between them
+        own = (part for part in assembly.endogenous() if part.role == "yend")
+        terms += [(part.regime, ((), part.term[1] - len(names["q"]))) for part in own]
+    distinct = list(dict.fromkeys(term for _, term in terms))
+    columns = evaluate(distinct, matrices if result.parameters.count("slx") else (), [x, yend])
+    coefficients = np.zeros((len(distinct), len(assembly.regimes or [None])))
+    for (regime, term), estimate in zip(terms, result.estimates):
+        coefficients[distinct.index(term), slice(None) if regime is None else regime] = estimate
+    fits = columns @ coefficients
+    return fits[:, 0] if regimes is None else fits[np.arange(count), regimes]
 
 
 def predict(result: Result, kind: str, changed: NewRows | None = None) -> Array:
     """Predict the problem's rows, with any ``changed`` x, yend or absorbed labels."""
+    return result.plain.unweigh(_predict(result, kind, changed))
+
+
+def _predict(result: Result, kind: str, changed: NewRows | None) -> Array:
     problem, fit, sample, used = result.plain, result.solution, result.sample, result.assembly.used
     shift: Any = 0.0  # in all the sample's rows, those too that serve only as lags in time
     if changed is not None and changed.values:
         old = {role: sample.values[role] for role in ("x", "yend")}
-        matrices = result.assembly.matrices
-        shift = regression(result, old | changed.values, matrices) - regression(
-            result, old, matrices
+        setting = result.assembly.matrices, sample.regime_codes
+        shift = regression(result, old | changed.values, *setting) - regression(
+            result, old, *setting
         )
     if changed is not None:
         shift = shift + absorbed_change(result, changed)
+    shift = problem.weigh(shift) if np.ndim(shift) else shift
     rows = slice(None) if used is None else used
     if kind == "trend":  # with any effects
         return (
@@ -119,6 +140,7 @@ def predict_rows(result: Result, kind: str, data: NewData, weights: Mapping[str,
     if is_larger:
         new = data.others()
         joint, rows, labels = read_joint(new, data.ids(new.labels), weights, sample, data.align)
+        joint = _with_columns(joint, sample, rows, data, labels if kind == "blup" else None)
         return pd.Series(
             _predict_new(result, kind, result.assembly.on(joint), rows, new), labels, name=name
         )
@@ -130,7 +152,7 @@ def predict_rows(result: Result, kind: str, data: NewData, weights: Mapping[str,
         if parameters.count("slx") or is_keyed or (is_linked and kind != "trend"):
             raise
         new = data.others()
-        values = regression(result, new.values, ()) + absorbed_total(result, new)
+        values = regression(result, new.values, (), data.regimes()) + absorbed_total(result, new)
         return pd.Series(values, new.labels, name=name)
     places = places if result.assembly.used is None else places[result.assembly.used]
     order = np.argsort(places)
@@ -140,13 +162,27 @@ def predict_rows(result: Result, kind: str, data: NewData, weights: Mapping[str,
     )
 
 
+def _with_columns(
+    joint: Sample, fitted: Sample, rows: Array, data: NewData, labels: pd.Index | None
+) -> Sample:
+    """Give the larger map its regimes, and for new rows with these ``labels`` its case weights."""
+    order = np.argsort(rows)
+    if fitted.regimes is not None:
+        codes = np.r_[fitted.regimes.codes, data.regimes()][order]
+        regimes = replace(fitted.regimes, codes=codes)
+        joint = replace(joint, regimes=regimes, regime_variances=fitted.regime_variances)
+    if fitted.case_weights is None or labels is None:
+        return joint
+    return replace(joint, case_weights=np.r_[fitted.case_weights, data.case_weights(labels)][order])
+
+
 def _predict_new(result: Result, kind: str, joint: Assembly, rows: Array, added: NewRows) -> Array:
     """Predict new units. ``rows`` are the places on the larger map of the old and then of them."""
     old, new = np.split(rows, [len(result.y)])
     values = {role: joint.sample.values[role] for role in ("x", "yend")}
-    trend = regression(result, values, joint.matrices)
+    trend = regression(result, values, joint.matrices, joint.sample.regime_codes)
     if result.effects:
-        trend[old] += result.y - result.plain.z @ result.solution.delta - result.solution.residuals
+        trend[old] += result.y - result.natural.z @ result.solution.delta - result.residuals
         trend[new] += absorbed_total(result, added)
     if kind == "trend":
         return trend[new]
@@ -162,7 +198,9 @@ def _predict_new(result: Result, kind: str, joint: Assembly, rows: Array, added:
     new = new if result.sample.unseen is None else np.r_[new, old[result.sample.unseen]]
     known[new] = 0
     columns = product(errors.matrix(len(mean)), spatial.matrix(len(mean))[:, new], guarded=True)
-    gram, target = columns.T @ columns, columns.T @ errors.apply(spatial.apply(known))
+    roots = np.ones(len(mean)) if joint.sample.roots is None else joint.sample.roots
+    columns = sparse.diags_array(roots) @ columns
+    gram, target = columns.T @ columns, columns.T @ (roots * errors.apply(spatial.apply(known)))
     if is_dense(gram) or len(new) == 1:
         return (mean[new] - np.linalg.solve(dense(gram), target))[:count]
     return (mean[new] - spsolve(sparse.csc_array(gram), target))[:count]
@@ -193,6 +231,7 @@ def random_effects(result: Result) -> RandomEffects:
         sums = np.bincount(sample.groups.codes, totals)
         group = pd.Series(variances["sigma2_alpha"] * sums, sample.groups.labels, name="alpha")
     if "sigma2_mu" in variances:
+        totals = totals * sample.panel.units.means(result.plain.unweigh(np.ones(len(innovations))))
         unit = sample.roster.by_unit({"mu": variances["sigma2_mu"] * totals})["mu"]
     return RandomEffects(group, unit)
 

@@ -42,9 +42,9 @@ def check_regressors(result: Result) -> list[Notice]:
 
 
 def _has_unit_effects(result: Result) -> bool:
-    panel, problem = result.sample.panel, result.plain
     if result.effects.units or "sigma2_mu" in result.solution.variances:
         return True
+    panel, problem = result.sample.panel, result.natural
     assert panel is not None
     if problem.exogenous < len(panel.units):
         return False
@@ -75,14 +75,16 @@ def hand_made_lags(result: Result) -> list[tuple[str, str, str]]:
 
 def _dummies(result: Result) -> list[Notice]:
     """Find dummies so many, and so local, that fitting them biases the quadratic moments."""
-    problem = result.plain
+    problem = result.natural
     matrices = distinct(
         problem.error
         + problem.moving
         + (problem.lag if result.description.has_quadratic_lags else ())
     )
-    x = problem.z[:, : problem.exogenous]
-    columns = np.flatnonzero(np.isin(x[:64], (0, 1)).all(axis=0))
+    x, is_x = problem.z[:, : problem.exogenous], np.ones(problem.exogenous, bool)
+    if result.assembly.regimes is not None:  # their constants are no dummies of the user's
+        is_x[result.parameters.places("constant")] = False
+    columns = np.flatnonzero(np.isin(x[:64], (0, 1)).all(axis=0) & is_x)
     if not matrices or len(columns) < 4:
         return []
     columns = columns[((x[:, columns] == 0) | (x[:, columns] == 1)).all(axis=0)]
@@ -188,7 +190,10 @@ def with_island_advice(result: Result) -> list[Notice]:
     notices = list(result.notices)
     for _, _, matrix, title in titled(result.sample.weights):
         places = [i for i, n in enumerate(notices) if (n.code, n.subject) == ("islands", title)]
-        is_lag, islands = any(matrix is w for w in result.lags), neighbour_counts(matrix) == 0
+        is_lag, islands = (
+            any(matrix is w for w in result.assembly.given("lag").matrices),
+            neighbour_counts(matrix) == 0,
+        )
         if not (islands.any() and (is_lag or places)):
             continue
         remedy = (
@@ -208,7 +213,7 @@ def with_island_advice(result: Result) -> list[Notice]:
             continue
         elif places:
             notices[places[0]] = replace(notices[places[0]], text=notices[places[0]].text + remedy)
-        elif islands.mean() * (result.y.mean() / result.plain.demeaned[0].std()) ** 2 > 0.1:
+        elif islands.mean() * (result.y.mean() / result.natural.demeaned[0].std()) ** 2 > 0.1:
             text = (
                 f"In {islands.sum():,} rows all neighbours in {title} are absent, so those rows "
                 f"are islands whose lag is zero.{remedy}"
@@ -228,12 +233,12 @@ def _is_added(result: Result, rows: Array) -> bool:
 def _dummy(result: Result, rows: Array) -> Array:
     used = result.assembly.used
     dummy = np.repeat(1.0 * rows, len(result.sample.roster.index) // len(rows))
-    return result.plain.within(dummy if used is None else dummy[used])
+    return result.natural.within(dummy if used is None else dummy[used])
 
 
 def _is_fitted(result: Result, rows: Array) -> bool:
     """Say whether the regressors and effects span a dummy for these rows of the weights."""
-    problem, dummy = result.plain, _dummy(result, rows)
+    problem, dummy = result.natural, _dummy(result, rows)
     if problem.exogenous:
         basis = basis_of(problem.demeaned[1][:, : problem.exogenous])[0]
         dummy = dummy - basis.times(basis.against(dummy)).array()[:, 0]

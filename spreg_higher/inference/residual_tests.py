@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..estimators.innovations import corrected
 from ..estimators.two_stage import unseen_projection
 from ..gmm.covariance import clustered_covariance, j_statistic
-from ..gmm.dependence import Clustered
+from ..gmm.dependence import Clustered, TwoWay
 from ..gmm.forms import Form, Forms, error_forms, square_form, symmetric_form
 from ..gmm.instruments import Span, basis_of
 from ..gmm.projected import Noise, ProjectedForms
@@ -128,6 +128,11 @@ def _are_same(first: Sequence[Matrix], second: Sequence[Matrix]) -> bool:
 def wide_clusters(result: Result) -> Grouping | None:
     """Return the clusters, unless they are a panel's units, which the forms never link anyway."""
     dependence, panel = result.dependence, result.plain.panel
+    if isinstance(dependence, TwoWay):
+        raise InputError(
+            "The tests of spatial dependence do not cover two-way clusters, which allow most of "
+            "the correlations that they look for. Test a fit that is clustered by one column."
+        )
     if not isinstance(dependence, Clustered):
         return None
     if panel is not None and dependence.clusters.nests_in(panel.units):
@@ -159,7 +164,7 @@ def _mean_instruments(result: Result) -> Span:
     """Return x and the lags of the mean that it gives y, on which a likelihood's scores rest."""
     problem = result.plain
     x = problem.z[:, : problem.exogenous]
-    mean = result.lag_filter().solve(x @ result.solution.delta[: problem.exogenous])
+    mean = result.lag_filter(problem.lag).solve(x @ result.solution.delta[: problem.exogenous])
     columns = np.column_stack((x, *(lag(matrix, mean) for matrix in problem.lag)))
     return basis_of(problem.within(columns), column_norms(columns), 1e-8)[0]
 
@@ -179,10 +184,11 @@ def residual_test(result: Result, matrices: Sequence[Matrix] | None = None) -> C
     if not matrices:
         raise InputError("The model has no matrices of its own. Pass those to test as w.")
     problem, fit, whiten = result.problem, result.solution, result.whitening()
+    matrices = result.weighed(matrices)
     project: Callable[[Array, float], Array] = whiten.orthogonal
     scale: Callable[[Array], Array] = whiten
     if problem.unseen is not None:
-        scale = projection = unseen_projection(problem, result.lag_filter())
+        scale = projection = unseen_projection(problem, result.lag_filter(problem.lag))
         project = projection.orthogonal
     residuals, basis, regressors = scale(fit.residuals), problem.instruments, None
     if basis is None and problem.lag:
@@ -257,7 +263,7 @@ def or_why_not(test: Callable[[Result], ChiSquareTest], result: Result) -> ChiSq
 
 def is_spregs_test(result: Result) -> bool:
     is_plain = not result.effects and result.sample.unseen is None
-    return len(result.lags) == 1 and is_plain and wide_clusters(result) is None
+    return len(result.lags) == 1 and is_plain and result.dependence.count is None
 
 
 def anselin_kelejian(result: Result) -> ChiSquareTest:

@@ -1,6 +1,7 @@
 """The result record: all that a fitted model knows, with its parameters named."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy import special
 from ..errors import EstimationError
 from ..estimators.description import Description, Estimator
 from ..estimators.records import Problem, Solution
-from ..gmm.dependence import Clustered, Dependence
+from ..gmm.dependence import Dependence
 from ..gmm.whitening import Whitening
 from ..inputs.assembly import Assembly
 from ..inputs.design import Design
@@ -23,6 +24,7 @@ from ..notices import Notice, texts
 from ..operators.effects import Effects
 from ..operators.filter import Filter
 from ..operators.matrices import Array, Matrix, distinct
+from ..operators.similarity import original
 from ..operators.stability import Stability
 from .parameters import ENDOGENOUS, Parameters, list_parameters
 
@@ -78,7 +80,29 @@ class Result:
             return self.plain
         return self.assembly.with_instruments(self.plain, self.design.instruments)[0]
 
+    @cached_property
+    def natural(self) -> Problem:
+        """The plain problem on the user's scale, for questions about its columns and matrices."""
+        problem = self.plain
+        if problem.roots is None:
+            return problem
+        return replace(
+            problem,
+            y=self.y,
+            z=problem.unweigh(problem.z),
+            instruments=None,
+            lag=self.lags,
+            error=self.weights("error").matrices,
+            moving=self.weights("moving").matrices,
+            effects=self.effects,
+            strata=None,
+        )
+
     # Matrices
+
+    def weighed(self, matrices: Sequence[Matrix]) -> list[Matrix]:
+        """Return matrices as they act on the problem's rows."""
+        return list(map(self.assembly.weighed, matrices))
 
     def weights(self, role: str) -> Weights:
         """Return the matrices of "lag", "error", "moving" or "slx"."""
@@ -105,6 +129,18 @@ class Result:
     @cached_property
     def parameters(self) -> Parameters:
         return list_parameters(self.assembly, self.design, self.solution)
+
+    @cached_property
+    def listed(self) -> Array:
+        """The places of the parameters, in the order in which the user sees them.
+
+        As in spreg, regimes that share no coefficient and no variance come one after another.
+        """
+        regimes, rows = self.assembly.regimes, self.parameters
+        owners = [row.regime for row in rows if row.role != "variance"]
+        if regimes is None or not regimes.options.errors or None in owners:
+            return np.arange(len(rows))
+        return np.r_[np.argsort(np.array(owners), kind="stable"), len(owners) : len(rows)]
 
     @property
     def is_dynamic(self) -> bool:
@@ -169,8 +205,8 @@ class Result:
         is_plain = self.sample.panel is None and not self.parameters.count(*ENDOGENOUS)
         if not (self.description.student and is_plain):
             return None
-        if isinstance(self.dependence, Clustered):
-            return len(self.dependence.clusters) - 1
+        if (clusters := self.dependence.count) is not None:
+            return clusters - 1
         return self.degrees_of_freedom
 
     def pvalues(self, ratios: Array) -> Array:
@@ -187,7 +223,7 @@ class Result:
         return pd.DataFrame(
             columns | {"lower": b - critical * se, "upper": b + critical * se},
             self.parameters.names,
-        )
+        ).iloc[self.listed]
 
     # Rows
 
@@ -205,6 +241,11 @@ class Result:
         """The problem's y."""
         y, used = self.sample.values["y"][:, 0], self.assembly.used
         return y if used is None else y[used]
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Those of the problem's rows, on the user's scale."""
+        return self.plain.unweigh(self.solution.residuals)
 
     def seen(self, values: Array) -> Array:
         """Leave out of the problem's rows those whose y was imputed."""
@@ -237,7 +278,7 @@ class Result:
                 "The estimate of rho is outside the stable region, so the model has no "
                 "equilibrium from which to compute impacts or predictions."
             )
-        is_other = matrices is not None and any(a is not b for a, b in zip(matrices, self.lags))
+        is_other = any(original(a) is not b for a, b in zip(matrices or (), self.lags))
         if is_other and not Stability(matrices or ()).is_within(self.rho, 1.0):
             raise EstimationError(
                 "With these weights rho is outside the stable region, so there is no equilibrium "
@@ -255,6 +296,7 @@ class Result:
             return []
         problem, roster, used = self.plain, self.sample.roster, self.assembly.used
         total = problem.y - problem.z @ self.solution.delta - self.solution.residuals
+        total = problem.unweigh(total)
         if self.solution.factors is not None:
             total = total - np.ravel(self.solution.loadings @ self.solution.factors.T)
         factors = self.assembly.absorption.factor_of

@@ -47,8 +47,9 @@ def nonnested_test(result: Result, rivals: Sequence[Result]) -> ChiSquareTest:
         rows = _rows_in(rival, result)
         if rival.effects.names != result.effects.names:
             raise InputError("A model and its rivals must have the same fixed effects.")
-        predictions.append((rival.plain.z @ rival.solution.delta)[rows])
-        instruments.append(rival.assembly.columns(rival.design.instruments).array()[rows])
+        columns = rival.assembly.columns(rival.design.instruments).array()
+        predictions.append(problem.weigh((rival.natural.z @ rival.solution.delta)[rows]))
+        instruments.append(problem.weigh(rival.plain.unweigh(columns)[rows]))
     whole = np.column_stack((problem.z, *predictions))
     if (
         len(independent(triangle(problem.within(whole)), column_norms(whole), 1e-8))

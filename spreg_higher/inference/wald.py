@@ -31,7 +31,8 @@ def wald_test(result: Result, hypothesis: Any, values: Any = None) -> ChiSquareT
         return _test_equations(result, ", ".join(hypothesis))
     if values is None and isinstance(hypothesis, tuple) and len(hypothesis) == 2:
         hypothesis, values = hypothesis
-    return _test_system(result, _stack(hypothesis, values, len(result.parameters)), "R b = q")
+    system = _stack(hypothesis, values, len(result.parameters))
+    return _test_system(result, system[:, [*np.argsort(result.listed), -1]], "R b = q")
 
 
 def _test_equations(result: Result, null: str) -> ChiSquareTest:

@@ -39,3 +39,5 @@ class Arguments:
     cluster: Any = None
     panel: PanelKeys | None = None
     needs_weights: bool = True
+    regimes: Any = None
+    case_weights: Any = None

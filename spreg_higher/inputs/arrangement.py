@@ -80,10 +80,11 @@ def _roster(
     )
 
 
-def weights_on_rows(arrangement: Arrangement, lags_x: str = "") -> RowWeights:
+def weights_on_rows(arrangement: Arrangement, lags_x: str = "", stacks: bool = False) -> RowWeights:
     """Check the weights, after giving them a row for each of a panel's rows where they need it.
 
-    ``lags_x`` names an argument whose matrices lag x and nothing else.
+    ``lags_x`` names an argument whose matrices lag x and nothing else. ``stacks`` says that they
+    need it whatever they are, since the regimes or the case weights change over time.
     """
     roster, given = arrangement.roster, dict(arrangement.weights)
     kernel = {"gwk": given.pop("gwk")} if "gwk" in given else {}
@@ -98,7 +99,7 @@ def weights_on_rows(arrangement: Arrangement, lags_x: str = "") -> RowWeights:
         for _, _, matrix, title in islands.titled(given)
         if are_distances(members(matrix)[0])
     ]
-    is_stacked = bool(arrangement.changes or roster.grid.min() < 0)
+    is_stacked = bool(stacks or arrangement.changes or roster.grid.min() < 0)
     if is_stacked:
         stacked = stacking.stack(given, roster.grid >= 0, roster.periods)
         weights = check_weights(stacked, roster.ids[roster.cells[0]])

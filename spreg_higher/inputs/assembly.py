@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,34 +10,57 @@ from ..errors import InputError, listing
 from ..estimators.description import Description
 from ..estimators.histories import Histories, on_forward_deviations
 from ..estimators.records import Past, Problem, Whole
-from ..gmm.dependence import Clustered, Conley, Dependence, DriscollKraay, White
-from ..gmm.instruments import Columns, Term, basis_of, evaluate
+from ..gmm.dependence import Clustered, Conley, Dependence, DriscollKraay, TwoWay, White
+from ..gmm.instruments import Columns, Term, basis_of
+from ..gmm.whitening import within
 from ..notices import Notice
 from ..operators.effects import Effects
 from ..operators.groups import Grouping, Panel
-from ..operators.matrices import Array, Matrix, column_norms, compact, distinct, lag
+from ..operators.matrices import Array, Matrix, column_norms, compact, distinct, lag, scale_rows
 from ..operators.ordering import select
+from ..operators.similarity import similar
 from ..operators.stability import Stability
+from . import naming
 from .absorption import Absorption
 from .labelling import Factor
 from .pasts import find_pasts
 from .rank import tolerance
+from .regimes import Regimes
 from .sample import Sample
 from .specification import Specification
 from .weights import Weights
 
 
+class Part(NamedTuple):
+    """An endogenous column, or a matrix of a process. Its name lacks any regime's prefix."""
+
+    name: str
+    role: str
+    matrix: int | None = None  # its place among the matrices of its argument
+    regime: int | None = None
+    term: Term = ((), 0)  # of a column; the numbers go on from q to yend, the pasts and y
+
+
 class Assembly:
-    """A term's word counts the lag matrices, then any others that lag x, then error matrices."""
+    """A term's word counts the lag matrices, any others that lag x, those of the errors, and then
+    the regimes' masks. The matrices are on the user's scale, and only the problem is weighted.
+    """
 
     def __init__(self, sample: Sample, spec: Specification, description: Description) -> None:
         self.sample, self.spec, self.description = sample, spec, description
-        lags, error, slx = (self.weights(part) for part in ("lag", "error", "slx"))
+        self._weighed: dict[int, tuple[Matrix, Matrix]] = {}
+        self.regimes: Regimes | None = None
+        if sample.regimes is not None and spec.regimes is not None:
+            size = len(sample.roster.index if sample.is_stacked else sample.roster.units)
+            self.regimes = Regimes(sample.regimes, spec.regimes, size)
+        lags, error, slx = (self._whole(part) for part in ("lag", "error", "slx"))
         self.matrices: list[Matrix] = list(lags.matrices)
         self._prefixes = lags.prefixes()
         self.slx = [self._place(m, p) for m, p in zip(slx.matrices, slx.prefixes("S"))]
         pairs = zip(error.matrices, error.prefixes("M")) if lags else ()
         self.extra = [i for i in (self._place(m, p) for m, p in pairs) if i >= len(lags)]
+        self.first_mask = len(self.matrices)
+        self.matrices += self.regimes.masks if self.regimes else []
 
     def on(self, sample: Sample) -> "Assembly":
         """Return the same model on other data."""
@@ -46,8 +70,93 @@ class Assembly:
         """Name the argument that holds the matrices of "lag", "error", "moving" or "slx"."""
         return getattr(self.spec, role)
 
-    def weights(self, role: str) -> Weights:
+    def given(self, role: str) -> Weights:
+        """Return a role's matrices as the user gave them."""
         return self.sample.weights.get(self.argument(role), Weights())
+
+    def is_split(self, role: str) -> bool:
+        """Say whether a role's coefficients differ by regime, each with a matrix of its own."""
+        if self.regimes is None or role == "slx" or not self.given(role):
+            return False
+        return self.regimes.options.lags if role == "lag" else self.regimes.options.errors
+
+    def _whole(self, role: str) -> Weights:
+        given, regimes = self.given(role), self.regimes
+        if regimes is None or not (self.is_split(role) and regimes.options.cuts):
+            return given
+        return replace(given, matrices=tuple(map(regimes.cut, given.matrices)))
+
+    def weights(self, role: str) -> Weights:
+        """Return a matrix for each of a role's coefficients."""
+        whole, regimes = self._whole(role), self.regimes
+        if regimes is None or not self.is_split(role):
+            return whole
+        keys = (regimes.named(g, p) for g in range(len(regimes)) for p in whole.prefixes())
+        return Weights(tuple(regimes.split(whole.matrices)), tuple(keys))
+
+    def parts(self, role: str, letter: str = "") -> list[Part]:
+        """Describe those matrices. ``letter`` begins the names of their coefficients."""
+        owners = range(len(self.regimes or ())) if self.is_split(role) else [None]
+        names = self.given(role).parameters(letter)
+        return [Part(name, role, r, g) for g in owners for r, name in enumerate(names)]
+
+    def masked(self, regime: int | None, term: Term) -> Term:
+        return term if regime is None else ((self.first_mask + regime, *term[0]), term[1])
+
+    def unmasked(self, term: Term) -> tuple[int | None, Term]:
+        """Return a term's regime, and the term as it is on all the rows."""
+        word, column = term
+        if word and word[0] >= self.first_mask:
+            return word[0] - self.first_mask, (word[1:], column)
+        return None, term
+
+    def named(self, regime: int | None, name: str) -> str:
+        return name if self.regimes is None else self.regimes.named(regime, name)
+
+    @cached_property
+    def differs(self) -> dict[str, list[bool]]:
+        """Whether the coefficient of each column of "x" and of "yend" differs by regime."""
+        x, yend = self.sample.names["x"], self.sample.names["yend"]
+        given = [] if self.regimes is None else self.regimes.options.columns
+        if given == "all":
+            flags = [True] * len(x + yend)
+        elif given and all(isinstance(item, bool) for item in given):
+            flags = [*given, *[False] * len(x + yend)][: len(x)] + given[len(given) - len(yend) :]
+        else:
+            chosen = naming.choose(given, x + yend, self.sample.terms, "cols2regi")
+            flags = [j in chosen for j in range(len(x + yend))]
+        return {"x": flags[: len(x)], "yend": flags[len(x) :]}
+
+    @property
+    def has_regime_variances(self) -> bool:
+        """Whether each regime's variance is to be estimated, and its rows weighted by that.
+
+        Robust moments allow for any variances as they are, and random effects have theirs.
+        """
+        if self.regimes is None or not self.regimes.options.errors or self.has_random_effects:
+            return False
+        return self.description.is_likelihood or not self.dependence.is_robust
+
+    @property
+    def has_random_effects(self) -> bool:
+        return self.spec.unit_effects == "random" or self.description.has_components
+
+    def weighed(self, matrix: Matrix) -> Matrix:
+        """Return a matrix as it acts on the weighted rows, and always as the same object."""
+        if (roots := self.sample.roots) is None:
+            return matrix
+        if not any(matrix is mask for mask in self.matrices[self.first_mask :]):
+            own = roots[:: len(roots) // matrix.shape[0]]
+            if id(matrix) not in self._weighed:
+                self._weighed[id(matrix)] = matrix, similar(matrix, own)
+            return self._weighed[id(matrix)][1]
+        return matrix
+
+    @cached_property
+    def _values(self) -> dict[str, Array]:
+        """The weighted data."""
+        values, roots = self.sample.values, self.sample.roots
+        return values if roots is None else {k: scale_rows(v, roots) for k, v in values.items()}
 
     def _place(self, matrix: Matrix, prefix: str) -> int:
         if not any(matrix is known for known in self.matrices):
@@ -67,16 +176,28 @@ class Assembly:
         own = dict(zip(self.slx, self.weights("slx").prefixes()))
         return [own.get(i, prefix) for i, prefix in enumerate(self._prefixes)]
 
-    def endogenous(self) -> list[tuple[str, str, int | None]]:
-        """Return the name, the role and any matrix of each endogenous column, in their order."""
-        y, prefixes = self.sample.names["y"][0], self.weights("lag").prefixes()
+    def endogenous(self) -> list[Part]:
+        """Describe the endogenous columns, in their order."""
+        names, prefixes = self.sample.names, self.given("lag").prefixes()
         _ = self.used  # refuses more lags in time than there are periods
-        found: list[tuple[str, str, int | None]] = []
-        found += [(name, "yend", None) for name in self.sample.names["yend"]]
-        found += [(f"L{p + 1}_{y}", "past", None) for p in range(self.spec.time_lags)]
+        y, found = names["y"][0], [Part(name, "yend") for name in names["yend"]]
+        found += [Part(f"L{p + 1}_{y}", "past") for p in range(self.spec.time_lags)]
         if self.spec.space_time:
-            found += [(f"{w}_L1_{y}", "space_time", r) for r, w in enumerate(prefixes)]
-        return found + [(f"{w}_{y}", "lag", r) for r, w in enumerate(prefixes)]
+            found += [Part(f"{w}_L1_{y}", "space_time", r) for r, w in enumerate(prefixes)]
+        start = 1 + len(names["x"]) + len(names["q"])
+        found = [part._replace(term=((), start + j)) for j, part in enumerate(found)]
+        lags = [
+            Part(f"{prefixes[r]}_{y}", "lag", r, g, self.masked(g, ((r,), start + len(found))))
+            for _, _, r, g, _ in self.parts("lag")
+            if r is not None
+        ]
+        differing = [part for part, differs in zip(found, self.differs["yend"]) if differs]
+        own = [
+            part._replace(regime=g, term=self.masked(g, part.term))
+            for g in range(len(self.regimes or ()))
+            for part in differing
+        ]
+        return own + [part for part in found if part not in differing] + lags
 
     @cached_property
     def _earlier(self) -> list[Array]:
@@ -126,6 +247,12 @@ class Assembly:
     def effects(self) -> Effects:
         return Effects(self.absorption.terms)
 
+    @cached_property
+    def _weighted_effects(self) -> Effects:
+        if (roots := self.sample.roots) is None:
+            return self.effects
+        return self.effects.weighted(roots, None if self.panel is None else self.panel.units)
+
     @property
     def factors(self) -> int | str | None:
         """The common factors that the model allows for: a number, "auto", "averages" or None."""
@@ -147,12 +274,28 @@ class Assembly:
             return White()
         return Dependence()
 
-    def _clustered(self) -> Clustered:
+    def _clustered(self) -> Clustered | TwoWay:
         given, panel, keys = self.sample.clusters, self.panel, self.sample.roster.keys
-        if given is None:
+        if not given:
             assert panel is not None
             return Clustered(panel.units, str(keys[0]) if keys else "unit")
-        clusters = Grouping.of(self._rows(given.codes))
+        if len(given) == 1:
+            return self._one_way(given[0])
+        if self.given("error") or self.spec.time_lags:
+            raise InputError(
+                "Two-way clusters need a static model without an error process, since shocks that "
+                "rows share would pass for lambda or for y's past. They are in OLS_HigherOrder and "
+                "GM_Lag_HigherOrder, and in GM_Panel_HigherOrder and ML_Panel_HigherOrder with "
+                "w=[]. Or cluster by one column."
+            )
+        first, second = map(self._one_way, given)
+        for inner, outer in ((first, second), (second, first)):
+            if inner.clusters.nests_in(outer.clusters):
+                return outer  # the inner clusters are also the cells, so the two cancel
+        return TwoWay(first, second)
+
+    def _one_way(self, given: Factor) -> Clustered:
+        panel, clusters = self.panel, Grouping.of(self._rows(given.codes))
         if len(clusters) < 2:
             raise InputError(f"cluster {given.name!r} has a single label; it needs many.")
         if panel is not None and self.spec.time_lags and not panel.units.nests_in(clusters):
@@ -176,20 +319,22 @@ class Assembly:
 
     def problem(self, terms: list[Term]) -> Problem:
         """Return the problem without its instruments."""
-        sample, lags = self.sample, self.weights("lag").matrices
-        y, x, yend, q = (sample.values[role] for role in ("y", "x", "yend", "q"))
+        sample = self.sample
+        lags, errors, moving = (
+            tuple(map(self.weighed, self.weights(role).matrices))
+            for role in ("lag", "error", "moving")
+        )
+        y, yend = self._values["y"], self._values["yend"]
         history, past = self._past()
-        start, count = 1 + x.shape[1] + q.shape[1], yend.shape[1] + history.shape[1]
-        endogenous: list[Term] = [((), start + j) for j in range(count)]
-        endogenous += [((r,), start + count) for r in range(len(lags))]
-        z = evaluate(terms + endogenous, self.matrices, [x, q, yend, history, y])
-        errors = self.weights("error").matrices
+        endogenous = [part.term for part in self.endogenous()]
+        z = self.columns(terms + endogenous, yend, history, y).array()
         if self.used is not None and sample.is_stacked:
             assert past is not None and sample.panel is not None
             past = replace(past, whole=Whole(sample.panel, self.used, lags, errors))
             rows = np.flatnonzero(self.used)
             fitted = {id(w): compact(select(w, rows)) for w in distinct(lags + errors)}
             lags, errors = (tuple(fitted[id(w)] for w in own) for own in (lags, errors))
+        has_variances = sample.regime_variances is not None
         return Problem(
             y=self._rows(y[:, 0]),
             z=self._rows(z),
@@ -197,17 +342,20 @@ class Assembly:
             instruments=None,
             lag=lags,
             error=errors,
-            moving=self.weights("moving").matrices,
+            moving=moving,
             panel=self.panel,
-            effects=self.effects,
+            effects=self._weighted_effects,
             dependence=self.dependence,
             groups=None if sample.groups is None else sample.groups.codes,
             unseen=sample.unseen,
             past=past,
+            strata=self.regimes.groups if self.regimes and has_variances else None,
         )
 
-    def columns(self, terms: list[Term]) -> Columns:
-        return Columns(terms, self.matrices, [self.sample.values["x"], self.sample.values["q"]])
+    def columns(self, terms: list[Term], *others: Array) -> Columns:
+        """Return the weighted columns of some terms. ``others`` follow x and q."""
+        blocks = [self._values["x"], self._values["q"], *others]
+        return Columns(terms, list(map(self.weighed, self.matrices)), blocks, self.sample.roots)
 
     def with_instruments(self, problem: Problem, terms: list[Term]) -> tuple[Problem, Array]:
         """Add the instruments, and return which of the terms were independent."""
@@ -221,7 +369,7 @@ class Assembly:
             basis, kept, r = basis_of(self.columns(terms))
         standardised = None
         if self.description.lag_instruments == "optional":
-            standardised = self._standardised(problem, [terms[j] for j in kept], r)
+            standardised = self.standardised([terms[j] for j in kept], r)
         return problem.with_instruments(basis, standardised), kept
 
     @cached_property
@@ -243,18 +391,20 @@ class Assembly:
             own = raw[:, columns] - raw[:, columns].mean(axis=0)
             raw[:, columns] = Histories(self.panel.units).apply(on_forward_deviations, own)
 
-    def _standardised(self, problem: Problem, terms: list[Term], r: Array) -> Array:
+    def standardised(self, terms: list[Term], r: Array, rows: Any = slice(None)) -> Array:
         """Return the instruments' coordinates as they would be if x and q were standardised.
 
         Lags are not scaled up again: they vary less than x, and equal weights should see that.
         """
-        base = problem.within(np.hstack((self.sample.values["x"], self.sample.values["q"])))
-        r = r.copy()
-        if terms[:1] == [((), 0)]:  # with a constant, no origin may matter
-            r[0, 1:] = 0
-            base = base - base.mean(axis=0)
-        sizes, scales = (
-            np.r_[1, column_norms(base) / len(base) ** 0.5],
-            Stability(self.matrices).scales,
-        )
+        roots = self.sample.roots
+        roots = np.ones(len(self._values["x"])) if roots is None else roots
+        base = np.hstack((self._values["x"], self._values["q"]))
+        base, roots = within(base, self._weighted_effects, self.panel)[rows], roots[rows]
+        is_constant = np.array([self.unmasked(term)[1] == ((), 0) for term in terms], bool)
+        if is_constant.any():  # then no origin may matter
+            own = r[:, is_constant]
+            r = r - own @ np.linalg.lstsq(own, r)[0] * ~is_constant
+            base = base - np.outer(roots, roots @ base / (roots @ roots))
+        sizes = np.r_[np.linalg.norm(roots), column_norms(base)] / len(base) ** 0.5
+        scales = Stability(self.matrices).scales
         return r / [sizes[j] * scales[list(word)].prod() for word, j in terms]

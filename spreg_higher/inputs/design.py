@@ -16,6 +16,7 @@ from ..progress import step
 from . import naming
 from .assembly import Assembly
 from .rank import absorbed_columns, require_full_rank
+from .regime_columns import by_regime, check_regimes
 from .sample import Sample
 from .specification import MOST_POWERS, Specification
 from .structure_checks import check_structure
@@ -41,10 +42,11 @@ def build_design(assembly: Assembly) -> tuple[Design, Problem]:
     sample, notices = assembly.sample, check_structure(assembly)
     if np.ptp(sample.values["y"]) == 0:
         raise InputError(f"y ({sample.names['y'][0]}) is constant, so there is nothing to explain.")
-    name_yend = [name for name, _, _ in assembly.endogenous()]
+    name_yend = [assembly.named(part.regime, part.name) for part in assembly.endogenous()]
     terms, varying, problem = _regressors(assembly, name_yend, notices)
-    name_x = _names(terms, sample, assembly.slx_prefixes())
-    require_full_rank(problem, name_x + name_yend, [bool(word) for word, _ in terms])
+    name_x = _names(terms, assembly, assembly.slx_prefixes())
+    is_slx = [bool(assembly.unmasked(term)[1][0]) for term in terms]
+    require_full_rank(problem, name_x + name_yend, is_slx)
 
     excluded: list[Term] = []
     notices += _check_q(len(sample.names["yend"]), len(sample.names["q"]), bool(problem.lag))
@@ -57,7 +59,7 @@ def build_design(assembly: Assembly) -> tuple[Design, Problem]:
         )
     if problem.effects:
         require_left(problem.demeaned[0], problem.y, "the groups of the fixed effects")
-    name_q = _names(excluded, sample, assembly.prefixes())
+    name_q = _names(excluded, assembly, assembly.prefixes())
     name_q = [f"{name} (lag matrix)" if name in name_x else name for name in name_q]
     return Design(terms, terms + excluded, name_x, name_yend, name_q, tuple(notices)), problem
 
@@ -71,7 +73,8 @@ def _regressors(
         spec = replace(spec, constant=True)
         notices.append(note("constant-kept", "The constant is kept, as the time effects' mean."))
     plain, varying = _plain_terms(sample, spec, assembly.effects.absorb_constant, notices)
-    terms = plain + _slx_terms(varying, sample, assembly.slx, spec)
+    terms = by_regime(assembly, plain + _slx_terms(varying, sample, assembly.slx, spec), notices)
+    notices += check_regimes(assembly, terms)
     if len(terms) + len(name_yend) >= (rows := len(sample.values["y"])):
         raise InputError(
             f"There are {len(terms) + len(name_yend):,} regressors for only {rows:,} usable rows."
@@ -80,7 +83,7 @@ def _regressors(
     is_absorbing = bool(sample.absorbed or sample.slopes)
     if not is_absorbing or not (gone := absorbed_columns(problem)[: len(terms)]).any():
         return terms, varying, problem
-    names = _names(terms, sample, assembly.slx_prefixes())
+    names = _names(terms, assembly, assembly.slx_prefixes())
     found = listing(repr(name) for name, is_gone in zip(names, gone) if is_gone)
     if gone.all() and not name_yend:
         raise InputError(
@@ -90,7 +93,8 @@ def _regressors(
     text = f"The fixed effects absorb {found}, which was left out of the model."
     notices.append(warning("absorbed-regressor", text))
     terms = [term for term, is_gone in zip(terms, gone) if not is_gone]
-    return terms, [term for term in varying if term in terms], assembly.problem(terms)
+    left = {assembly.unmasked(term)[1] for term in terms}
+    return terms, [term for term in varying if term in left], assembly.problem(terms)
 
 
 def _leaves_level(assembly: Assembly) -> bool:
@@ -115,17 +119,16 @@ def _instruments(
     """Return the excluded instruments that are independent, and the problem with all of them."""
     names, rows = assembly.sample.names, len(assembly.sample.values["y"])
     given: list[Term] = [((), 1 + len(names["x"]) + j) for j in range(len(names["q"]))]
-    built = _instrument_terms(
-        terms, varying, given, len(problem.lag), assembly.extra, rows, assembly.spec
-    )
+    built = _instrument_terms(assembly, terms, varying, given, rows)
     problem, kept = assembly.with_instruments(problem, terms + built)
     used = [built[j - len(terms)] for j in kept[len(terms) :]]
     if dropped := len(built) - len(used):
         text = f"{dropped} instruments were combinations of others and were dropped."
         notices.append(note("dependent-instruments", text))
-    needed = name_yend if assembly.description.lag_instruments == "required" else names["yend"]
+    yend = name_yend[: len(name_yend) - len(problem.lag)] if assembly.regimes else names["yend"]
+    needed = name_yend if assembly.description.lag_instruments == "required" else yend
     notices += _count_instruments(len(terms), len(used), len(built), needed, problem.free_rows)
-    _require_endogenous(problem, names["yend"])
+    _require_endogenous(problem, yend)
     return used, problem
 
 
@@ -164,14 +167,7 @@ def _slx_terms(
             raise InputError(f"slx_vars has {len(items)} flags, but x has {len(names)} columns.")
         columns = {j for j, is_chosen in enumerate(items) if is_chosen}
     else:
-        terms = [sample.terms.get(name) or naming.term_of(name) for name in names]
-        found = [naming.find(item, names, terms) if isinstance(item, str) else [] for item in items]
-        if unknown := [repr(item) for item, places in zip(items, found) if not places]:
-            raise InputError(
-                'slx_vars must be "All", one True or False for each column of x, or names or terms '
-                f"from x; got {listing(unknown)}."
-            )
-        columns = {place for places in found for place in places}
+        columns = naming.choose(items, names, sample.terms, "slx_vars")
     if spec.slx_lags and not matrices:
         raise InputError("slx_lags needs matrices that lag x. Pass them as w_slx.")
     return [
@@ -184,22 +180,23 @@ def _slx_terms(
 
 
 def _instrument_terms(
-    terms: list[Term],
-    varying: list[Term],
-    given: list[Term],
-    lags: int,
-    extra: list[int],
-    rows: int,
-    spec: Specification,
+    assembly: Assembly, regressors: list[Term], varying: list[Term], given: list[Term], rows: int
 ) -> list[Term]:
-    """Return the instruments that are not regressors; ``extra`` error matrices lag them too."""
+    """Return the instruments that are not regressors. Other error matrices lag them too.
+
+    As in spreg, each regime has its own rows of every one.
+    """
+    spec, extra, lags = assembly.spec, assembly.extra, len(assembly.given("lag"))
+    owners = list(range(len(assembly.regimes))) if assembly.regimes else [None]
+    terms = list(dict.fromkeys(assembly.unmasked(term)[1] for term in regressors))
     sources = varying + [term for term in terms if term[0]]
-    if spec.follows_spreg and spec.slx_lags and lags == 1 and spec.slx == spec.lag:
+    is_shared = spec.slx == spec.lag and assembly.slx == [0]
+    if spec.follows_spreg and spec.slx_lags and lags == 1 and is_shared:
         # spreg lags all of x beyond the last SLX power, and skips one more power if q is given.
         sources = [((0,) * (spec.slx_lags + bool(given)), column) for _, column in varying]
     shared = (given if spec.lag_q else []) + [((), 0)] * spec.lag_constant
     words = sum(lags**length for length in range(1, min(spec.w_lags, MOST_POWERS) + 1))
-    count = (
+    count = len(owners) * (
         len(terms) + len(given) + len(sources + shared) * (words * (1 + len(extra)) + len(extra))
     )
     remedy = "Lower w_lags, or use fewer matrices or regressors."
@@ -214,13 +211,15 @@ def _instrument_terms(
     lagged = products_of(sources + shared, lags, spec.w_lags)
     every = varying + [term for term in terms if term[0]] + shared + lagged
     lagged += [((m, *word), column) for m in extra for word, column in every]
-    regressors = set(terms)
-    return [term for term in dict.fromkeys(given + lagged) if term not in regressors]
+    included = set(terms)
+    excluded = [term for term in dict.fromkeys(given + lagged) if term not in included]
+    return [assembly.masked(regime, term) for regime in owners for term in excluded]
 
 
-def _names(terms: list[Term], sample: Sample, prefixes: list[str]) -> list[str]:
-    columns = ["CONSTANT", *sample.names["x"], *sample.names["q"]]
-    return [_name(term, columns, prefixes) for term in terms]
+def _names(terms: list[Term], assembly: Assembly, prefixes: list[str]) -> list[str]:
+    columns = ["CONSTANT", *assembly.sample.names["x"], *assembly.sample.names["q"]]
+    parts = map(assembly.unmasked, terms)
+    return [assembly.named(regime, _name(term, columns, prefixes)) for regime, term in parts]
 
 
 def _name(term: Term, names: list[str], prefixes: list[str]) -> str:

@@ -1,7 +1,10 @@
 """Finding columns and parameters by what the user typed."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..errors import InputError, listing
 
 
 def squash(text: str) -> str:
@@ -38,3 +41,17 @@ def find(text: str, names: Sequence[str], terms: Sequence[str]) -> list[int]:
         if found := [i for i, own in enumerate(labels) if wanted in map(_factors, own)]:
             return found
     return []
+
+
+def choose(
+    items: Sequence[Any], names: Sequence[str], terms: Mapping[str, str], option: str
+) -> set[int]:
+    """Return the places of the columns that an option names, alone or as whole terms."""
+    own = [terms.get(name) or term_of(name) for name in names]
+    found = [find(item, names, own) if isinstance(item, str) else [] for item in items]
+    if unknown := [repr(item) for item, places in zip(items, found) if not places]:
+        raise InputError(
+            f'{option} must be "All", one True or False for each column of x, or names or terms '
+            f"from x; got {listing(unknown)}."
+        )
+    return {place for places in found for place in places}

@@ -11,14 +11,16 @@ from ..errors import InputError, listing, warn
 from ..operators.matrices import Array, Matrix, neighbour_counts, row_sums
 from ..operators.ordering import select
 from .arguments import Arguments
+from .case_weights import as_weights
 from .formula.recipe import Recipe
 from .frames import as_pandas
 from .labelling import RawSlope, read_factors
 from .options import Options
 from .rows.evidence import clearly_best, shared_links
-from .rows.labels import match
+from .rows.labels import locate, match
 from .rows.layout import long, per_row
 from .rows.order_checks import Clues
+from .rows.roster import OtherRowsError
 from .rows.subsets import Rows
 from .rows.wide import lengthen
 from .sample import Sample, read_sample
@@ -44,8 +46,20 @@ class NewData:
     """What was passed to ``predict``."""
 
     def __init__(
-        self, sample: Sample, recipe: Recipe | None, x: Any, yend: Any, absorb: Any, align: str
+        self,
+        sample: Sample,
+        recipe: Recipe | None,
+        x: Any,
+        yend: Any,
+        absorb: Any,
+        align: str,
+        regimes: Any = None,
+        case_weights: Any = None,
     ) -> None:
+        self._columns = {"regimes": regimes, "case_weights": case_weights}
+        for name in (n for n, own in self._columns.items() if own is not None):
+            if getattr(sample, name) is None:
+                raise InputError(f"The model was fitted without {name}; leave it out.")
         self.sample, self.align, self._absorb = sample, align, absorb
         self.given = {
             r: as_pandas(data) for r, data in (("x", x), ("yend", yend)) if data is not None
@@ -96,6 +110,51 @@ class NewData:
             raise InputError(f"absorb needs the fitted effects ({listing(names) or 'none'}).")
         columns = found if set(found) == set(names) else dict(zip(names, found.values()))
         return {name: column[rows] for name, column in columns.items()}
+
+    def _column(self, role: str, name: str) -> pd.Index | None:
+        """Return the regimes or the case weights: the argument, or else a column of x."""
+        given, x = self._columns[role], self.given.get("x")
+        if given is None:
+            own = x.items() if isinstance(x, pd.DataFrame) else ()
+            return next((pd.Index(column) for n, column in own if str(n) == name), None)
+        index = getattr(self.lead, "index", None) if hasattr(self.lead, "iloc") else None
+        length = len(self.sample.roster.index if self.lead is None else self.lead)
+        return per_row(given, role, index, length, may_lack=True)
+
+    def regimes(self) -> Array | None:
+        """Return the regime of each new row, as its place among the fitted ones."""
+        if (fitted := self.sample.regimes) is None:
+            return None
+        if (labels := self._column("regimes", fitted.name)) is None:
+            raise InputError(
+                f"The new rows need their {fitted.name!r}: as a column of x, or as regimes=."
+            )
+        if len(unknown := labels[(codes := locate(labels, fitted.labels)) < 0].unique()):
+            raise InputError(
+                f"The new rows have the regimes {listing(map(repr, unknown))}, but the model was "
+                f"fitted to {listing(map(repr, fitted.labels))}."
+            )
+        return codes
+
+    def case_weights(self, labels: pd.Index) -> Array:
+        name = self.sample.name_case_weights
+        if (column := self._column("case_weights", name)) is None:
+            raise InputError(
+                f'For "blup" the new rows need their {name!r}: as a column of x, or as '
+                "case_weights=."
+            )
+        return as_weights(column, labels)
+
+    def _require_fitted_regimes(self, rows: Array) -> None:
+        fitted = self.sample.regimes
+        labels = None if fitted is None else self._column("regimes", fitted.name)
+        if fitted is None or labels is None:
+            return
+        if count := int((locate(labels[rows], fitted.labels) != fitted.codes).sum()):
+            raise OtherRowsError(
+                f"{count:,} rows have another {fitted.name!r} than in the fit, but fitted rows "
+                "keep their regimes. Give them the fitted ones, or leave that column out."
+            )
 
     def _evaluate(
         self, rows: Array | slice, fitted: Array | None
@@ -148,6 +207,7 @@ class NewData:
             if index is not None:
                 places, labels = np.argsort(np.argsort(rows)), index[np.sort(rows)]
         self._require_complete(values)
+        self._require_fitted_regimes(lead_rows)
         absorbed |= self._labels(lead_rows)
         return NewRows(values, absorbed, labels, len(places), slopes), places
 

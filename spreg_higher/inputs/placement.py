@@ -32,6 +32,8 @@ class Placement:
     absorbed: dict[str, pd.Index]
     slopes: dict[str, RawSlope]
     clusters: dict[str, pd.Index]
+    regimes: dict[str, pd.Index]  # at most one column, as is the next
+    case_weights: dict[str, pd.Index]
     layout: Layout
     unit_ids: pd.Index  # the weights' real ids, or else the data's labels for their units
     groups: pd.Index | None  # a label for each of those units
@@ -44,7 +46,7 @@ class Placement:
     def labels(self) -> dict[str, pd.Index]:
         """Every column of labels that a row needs, by name."""
         slopes = {name: slope.labels for name, slope in self.slopes.items()}
-        return self.absorbed | slopes | self.clusters
+        return self.absorbed | slopes | self.clusters | self.regimes | self.case_weights
 
 
 def place_rows(source: Source, arguments: Arguments, options: Options) -> tuple[Placement, Atlas]:
@@ -55,8 +57,8 @@ def place_rows(source: Source, arguments: Arguments, options: Options) -> tuple[
     atlas, layout = _lay_out(tables, rows, arguments, options)
     absorbed = read_factors(source.absorb, "absorb", rows, len(layout.index), options.ids)
     clusters = read_factors(arguments.cluster, "cluster", rows, len(layout.index), options.ids)
-    if len(clusters) != (arguments.cluster is not None):
-        raise InputError("cluster takes one column of labels; two-way clustering is not offered.")
+    if arguments.cluster is not None and len(clusters) not in (1, 2):
+        raise InputError(f"cluster takes one column of labels, or two; got {len(clusters)}.")
     panel, groups = arguments.panel, None
     if panel is not None and panel.groups is not None:
         groups = layouts.read_groups(as_pandas(panel.groups), layout, index, atlas.ids)
@@ -68,6 +70,10 @@ def place_rows(source: Source, arguments: Arguments, options: Options) -> tuple[
         absorbed=absorbed,
         slopes={n: read_slope(own, rows, len(layout.index)) for n, own in source.slopes.items()},
         clusters=clusters,
+        regimes=_one_column(arguments.regimes, "regimes", rows, layout, atlas, options),
+        case_weights=_one_column(
+            arguments.case_weights, "case_weights", rows, layout, atlas, options
+        ),
         layout=layout,
         unit_ids=_unit_ids(layout, atlas, rows, options.ids),
         groups=groups,
@@ -77,6 +83,24 @@ def place_rows(source: Source, arguments: Arguments, options: Options) -> tuple[
         notices=atlas.notices + layout.notices + (layout.reason,) * bool(atlas.arguments),
     )
     return placement, atlas
+
+
+def _one_column(
+    given: Any, role: str, rows: Rows, layout: Layout, atlas: Atlas, options: Options
+) -> dict[str, pd.Index]:
+    """Read a value for each row. A panel may have one for each unit."""
+    given, (units, periods) = as_pandas(given), layout.grid.shape
+    is_by_unit = periods > 1 and not isinstance(given, str | pd.DataFrame) and np.iterable(given)
+    if is_by_unit and len(given) == units != rows.length:
+        own = layouts.read_groups(given, layout, rows.index, atlas.ids, role)
+        places = np.zeros(len(layout.index), int)
+        places[layout.grid[layout.grid >= 0]] = np.nonzero(layout.grid >= 0)[0]
+        return {str(getattr(given, "name", None) or role): own[places]}
+    found = read_factors(given, role, rows, len(layout.index), options.ids)
+    if given is not None and len(found) != 1:
+        hint = " Join them, as with data.groupby(columns).ngroup()." if role == "regimes" else ""
+        raise InputError(f"{role} takes one column; got {len(found)}.{hint}")
+    return found
 
 
 def _rows(

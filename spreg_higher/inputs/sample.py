@@ -6,20 +6,24 @@ Each step hands a record to the next: ``Source``, ``Placement``, ``Gaps``, ``Arr
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from ..errors import InputError
 from ..notices import Notice
-from ..operators.groups import Panel
+from ..operators.groups import Grouping, Panel
 from ..operators.matrices import Array, is_dense
 from ..operators.resources import one_blas_thread, thread_map
 from ..progress import step
 from .arguments import Arguments
 from .arrangement import arrange, weights_on_rows
+from .case_weights import read_case_weights
 from .gaps import find_gaps
 from .labelling import Factor, Slope, code_factor, code_groups, code_slope
 from .options import Options
-from .placement import place_rows
+from .placement import Placement, place_rows
+from .regimes import require_regimes
 from .rows.roster import Roster
 from .source import Source
 from .variables import Table
@@ -39,7 +43,11 @@ class Sample:
     groups: Factor | None = None  # with a code for each unit
     absorbed: tuple[Factor, ...] = ()
     slopes: tuple[Slope, ...] = ()
-    clusters: Factor | None = None
+    clusters: tuple[Factor, ...] = ()  # one, or two for two-way clusters
+    regimes: Factor | None = None
+    case_weights: Array | None = None
+    name_case_weights: str = ""
+    regime_variances: Array | None = None  # as shares of sigma2, once they are estimated
     unseen: Array | None = None  # the rows whose y is to be imputed
     terms: dict[str, str] = field(default_factory=dict)  # a formula's term for each column
     notices: tuple[Notice, ...] = ()
@@ -48,6 +56,19 @@ class Sample:
     def is_stacked(self) -> bool:
         """Whether the weights have a row for each of a panel's rows, and not for each unit."""
         return self.panel is not None and self.panel.is_stacked
+
+    @property
+    def regime_codes(self) -> Array | None:
+        return None if self.regimes is None else self.regimes.codes
+
+    @cached_property
+    def roots(self) -> Array | None:
+        """What makes the innovations' variances equal; None if they are so already."""
+        weights = self.case_weights
+        if self.regimes is not None and self.regime_variances is not None:
+            own = (1 / self.regime_variances)[self.regimes.codes]
+            weights = own if weights is None else weights * own
+        return None if weights is None else np.sqrt(weights)
 
     def threads(self) -> AbstractContextManager[None]:
         """Return the context in which to compute: BLAS keeps its threads only for dense work."""
@@ -71,12 +92,14 @@ def read_sample(source: Source, arguments: Arguments, options: Options, lags_x: 
     gaps = find_gaps(placement, source, options.missing)
     arrangement = arrange(placement, gaps, atlas)
     del atlas  # and with it the matrices in their first order
-    on_rows = weights_on_rows(arrangement, lags_x)
-
     roster, taken = arrangement.roster, arrangement.taken
+    regimes, case_weights, changing = _regimes_and_weights(placement, roster, taken)
+    on_rows = weights_on_rows(arrangement, lags_x, changing)
+
     values, unseen = _values(placement.tables, taken, gaps.is_imputed)
     absorbed = [code_factor(name, labels[taken]) for name, labels in placement.absorbed.items()]
     clusters = [code_factor(name, labels[taken]) for name, labels in placement.clusters.items()]
+    factors = absorbed + clusters + ([] if regimes is None else [regimes])
     notices = source.notices + placement.notices + gaps.notices + on_rows.notices
     return Sample(
         values=values,
@@ -88,11 +111,36 @@ def read_sample(source: Source, arguments: Arguments, options: Options, lags_x: 
         groups=None if placement.groups is None else code_groups(placement.groups[roster.places]),
         absorbed=tuple(absorbed),
         slopes=tuple(code_slope(name, own.take(taken)) for name, own in placement.slopes.items()),
-        clusters=clusters[0] if clusters else None,
+        clusters=tuple(clusters),
+        regimes=regimes,
+        case_weights=case_weights,
+        name_case_weights=next(iter(placement.case_weights), ""),
         unseen=unseen,
         terms={} if source.recipe is None else source.recipe.term_of,
-        notices=notices + tuple(n for factor in absorbed + clusters for n in factor.notices()),
+        notices=notices + tuple(n for factor in factors for n in factor.notices()),
     )
+
+
+def _regimes_and_weights(
+    placement: Placement, roster: Roster, taken: Array
+) -> tuple[Factor | None, Array | None, bool]:
+    """Also say whether either changes over a unit's periods."""
+    regimes, weights, columns = None, None, {}
+    for name, labels in placement.regimes.items():
+        require_regimes(regimes := code_factor(name, labels[taken]))
+        columns["regimes"] = regimes.codes
+    for column in placement.case_weights.values():
+        weights = columns["case_weights"] = read_case_weights(column[taken], roster)
+    if placement.panel is None or not columns:
+        return regimes, weights, False
+    units = Grouping(roster.cells[0])
+    changing = [name for name, values in columns.items() if not units.is_constant(values)]
+    if changing and placement.panel.unbalanced is None:
+        raise InputError(
+            f"This class needs {changing[0]} to stay the same over each unit's periods. They may "
+            "change in GM_Panel_HigherOrder and ML_Panel_HigherOrder."
+        )
+    return regimes, weights, bool(changing)
 
 
 def _values(

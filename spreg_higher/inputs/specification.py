@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from ..errors import InputError, warn
 from .options import flag, whole
+from .regime_options import RegimeOptions
 from .weights import holds_matrices
 
 MOST_POWERS = 64  # of a matrix, among the regressors or the instruments
@@ -40,6 +41,7 @@ class Specification:
     robust: str = ""
     hac_periods: int | None = None
     follows_spreg: bool = False  # spreg's own instruments, for SLX terms with one matrix
+    regimes: RegimeOptions | None = None
 
     @property
     def slx(self) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import InputError, listing
-from ..gmm.dependence import Clustered, Conley, Dependence, DriscollKraay
+from ..gmm.dependence import Clustered, Conley, Dependence, DriscollKraay, TwoWay
 from ..notices import Notice, note, warning
 from ..operators.group_slopes import SlopedGrouping, ranks_of
 from .assembly import Assembly
@@ -20,7 +20,7 @@ def check_structure(assembly: Assembly) -> list[Notice]:
             "effects fit them exactly, so they count only as neighbours."
         )
         notices.append(note("singletons", text))
-    notices += _check_dependence(assembly.dependence)
+    notices += _check_dependence(assembly.dependence) + _check_weighting(assembly)
     if assembly.used is not None:
         first = assembly.spec.time_lags * len(assembly.sample.roster.units)
         if (later := (~assembly.used).sum() - first) > 0:
@@ -92,7 +92,26 @@ def _too_few_rows(assembly: Assembly, most: int) -> str:
     )
 
 
-def _check_dependence(kind: Dependence) -> list[Notice]:
+def _check_weighting(assembly: Assembly) -> list[Notice]:
+    """Random effects are weighted with the rest of an innovation, and have one variance."""
+    sample, regimes = assembly.sample, assembly.regimes
+    if not assembly.has_random_effects or sample.panel is None:
+        return []
+    if sample.case_weights is not None and not sample.panel.units.is_constant(sample.case_weights):
+        raise InputError(
+            "With random effects each unit needs one case weight for all its periods. Pass its "
+            'mean weight, or effects="fixed".'
+        )
+    if regimes is None or not regimes.options.errors:
+        return []
+    text = "With random effects, all the regimes have the same variances."
+    return [note("regime-variances", text)]
+
+
+def _check_dependence(kind: Dependence, way: str = "") -> list[Notice]:
+    if isinstance(kind, TwoWay):
+        found = (_check_dependence(own, f" of {own.by!r}") for own in (kind.first, kind.second))
+        return [notice for notices in found for notice in notices]
     if isinstance(kind, Clustered):
         sizes = kind.clusters.sizes
         effective = sizes.sum() ** 2 / (sizes @ sizes)
@@ -101,8 +120,9 @@ def _check_dependence(kind: Dependence) -> list[Notice]:
             if effective < 0.8 * len(sizes):
                 count += f", as informative as {effective:.0f} of equal size"
             text = (
-                f"There are few clusters ({count}), so the standard errors are too small and the "
-                "tests reject too often. Cluster at a finer level."
+                f"There are few clusters{way} ({count}), so the standard errors are too small and "
+                "the tests reject too often. Cluster at a finer level"
+                f"{', or by the other column alone' if way else ''}."
             )
             return [warning("few-clusters", text)]
     if isinstance(kind, Conley) and kind.panel is None:

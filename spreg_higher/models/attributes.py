@@ -20,27 +20,27 @@ class SpregAttributes(ResultMixin):
     @cached_property
     def betas(self) -> Array:
         """Column of all estimates: constant, x, lagged x, yend, rho, lambda, theta, variances."""
-        return self._result.estimates[:, None].copy()
+        return self._result.estimates[self._result.listed, None]
 
     @cached_property
     def vm(self) -> Array:
         """Covariance of all of ``betas``."""
-        return self._result.covariance.copy()
+        return self._result.covariance[np.ix_(self._result.listed, self._result.listed)]
 
     @cached_property
     def std_err(self) -> Array:
         """Standard errors of all of ``betas``."""
-        return self._result.std_err.copy()
+        return self._result.std_err[self._result.listed]
 
     @property
     def z_stat(self) -> list[tuple[float, float]]:
         """A (z, p-value) pair for each of ``betas``."""
-        z = self._result.estimates / self._result.std_err
+        z = (self._result.estimates / self._result.std_err)[self._result.listed]
         return list(zip(z.tolist(), self._result.pvalues(z).tolist()))
 
     @property
     def rho(self) -> Array:
-        """Coefficients of the lags of y, one for each matrix."""
+        """Coefficients of the lags of y, one for each matrix in each regime that has its own."""
         return self._result.rho
 
     @property
@@ -63,19 +63,19 @@ class SpregAttributes(ResultMixin):
 
     def _regressors(self) -> list[Array]:
         """Return the exogenous and the endogenous ones afresh, whatever the user has edited."""
-        return np.hsplit(self._result.to_rows(self._result.plain.z), [self.k - self.kstar])
+        return np.hsplit(self._result.to_rows(self._result.natural.z), [self.k - self.kstar])
 
     def _instruments(self) -> list[Array]:
         """Return the included and the excluded ones afresh."""
-        result, x = self._result, self._regressors()[0]
+        result, problem, x = self._result, self._result.plain, self._regressors()[0]
         raw = result.assembly.columns(result.design.instruments[x.shape[1] :]).array()
         raw = raw if result.assembly.used is None else raw[result.assembly.used]
-        return [x, result.to_rows(result.plain.within(raw)) if raw.size else x[:, :0]]
+        return [x, result.to_rows(problem.unweigh(problem.within(raw))) if raw.size else x[:, :0]]
 
     @cached_property
     def z(self) -> Array:
         """All regressors: ``x``, then ``yend``."""
-        return self._result.to_rows(self._result.plain.z)
+        return self._result.to_rows(self._result.natural.z)
 
     @cached_property
     def x(self) -> Array:
@@ -100,18 +100,19 @@ class SpregAttributes(ResultMixin):
     @cached_property
     def u(self) -> Array:
         """Residuals, ``y - predy``."""
-        return self._result.to_rows(self._result.solution.residuals)
+        return self._result.to_rows(self._result.residuals)
 
     @cached_property
     def predy(self) -> Array:
         """Fitted values given the observed lags of y, with any fixed effects."""
-        return self._result.to_rows(self._result.y - self._result.solution.residuals)
+        return self._result.to_rows(self._result.y - self._result.residuals)
 
     @cached_property
     def e_filtered(self) -> Array:
         """Residuals with the error process removed."""
         result = self._result
-        return result.to_rows(result.whitening().innovations(result.solution.residuals))
+        innovations = result.whitening().innovations(result.solution.residuals)
+        return result.to_rows(result.plain.unweigh(innovations))
 
     @cached_property
     def _reduced(self) -> Array:
@@ -166,8 +167,8 @@ class SpregAttributes(ResultMixin):
 
     @property
     def utu(self) -> float:
-        """Sum of squared residuals."""
-        return float(np.sum(self._result.seen(self._result.solution.residuals) ** 2))
+        """Sum of squared residuals, each times any case weight."""
+        return describe.sum_of_squares(self._result, self._result.residuals)
 
     @property
     def xtx(self) -> Array:
@@ -196,7 +197,8 @@ class SpregAttributes(ResultMixin):
     @cached_property
     def title(self) -> str:
         """The heading of the summary."""
-        return self._result.title + " WITH SLX" * bool(self.slx_lags)
+        title = self._result.title + " WITH SLX" * bool(self.slx_lags)
+        return title if self._result.assembly.regimes is None else f"{title} - REGIMES"
 
     @cached_property
     def name_y(self) -> str:
@@ -227,7 +229,7 @@ class SpregAttributes(ResultMixin):
     @property
     def name_z(self) -> list[str]:
         """Names of all ``betas``."""
-        return list(self._result.parameters.names)
+        return [self._result.parameters.names[i] for i in self._result.listed]
 
     @property
     def name_q(self) -> list[str]:

@@ -16,11 +16,12 @@ from .counterfactuals import Counterfactuals
 from .estimates import Estimates
 from .fitting import formula_arguments
 from .plotting import Plotting
+from .regime_attributes import RegimeAttributes
 
 _ASSIGNABLE = ("title", "name_y", "name_x", "name_w", "name_ds")
 
 
-class Model(Estimates, Counterfactuals, Plotting, plugin.Maketables):
+class Model(Estimates, Counterfactuals, Plotting, RegimeAttributes, plugin.Maketables):
     """The members that all the classes share. It is not constructed itself.
 
     Examples
@@ -67,8 +68,8 @@ class Model(Estimates, Counterfactuals, Plotting, plugin.Maketables):
         w : weights
             As for the class.
         **options
-            The class's other arguments. ``ids``, ``unit``, ``time``, ``groups``, ``absorb`` and
-            ``cluster`` may be column names.
+            The class's other arguments. ``ids``, ``unit``, ``time``, ``groups``, ``absorb``,
+            ``cluster``, ``regimes`` and ``case_weights`` may be column names.
 
         Returns
         -------

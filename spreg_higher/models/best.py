@@ -6,7 +6,8 @@ from ..errors import InputError
 from ..estimators.best_gmm import Best
 from ..inference.hypotheses import ChiSquareTest, zero_test
 from ..inputs.arguments import Arguments
-from ..inputs.options import Shared, choice
+from ..inputs.options import choice
+from ..inputs.regime_options import Static
 from ..inputs.specification import Specification
 from ..inputs.weights import holds_matrices
 from .base import Model
@@ -84,7 +85,7 @@ class GM_Combo_Best(_Best):
         slx_vars: Any = "All",
         w_slx: Any = None,
         absorb: Any = None,
-        **options: Unpack[Shared],
+        **options: Unpack[Static],
     ) -> None:
         has_lag, error = holds_matrices(w), "w" if w_error is None else "w_error"
         if not (has_lag or holds_matrices(w_error)):
@@ -145,7 +146,7 @@ class GM_Lag_Best(_Best):
         slx_vars: Any = "All",
         w_slx: Any = None,
         absorb: Any = None,
-        **options: Unpack[Shared],
+        **options: Unpack[Static],
     ) -> None:
         own = _estimator(method, errors)
         require_matrices(w=w)

@@ -113,6 +113,11 @@ class Study:
 
     def fit(self, kind: Kind, places: tuple[int, ...], changes: Mapping[str, Any]) -> Model:
         options = self.options | dict(changes)
+        if options.get("regimes") is not None:  # the same variances in all, so that they nest
+            if options.get("regime_err_sep") is None:
+                options["regime_err_sep"] = options.get("regime_lag_sep", False)
+            if not kind.has_lag:
+                options.pop("regime_lag_sep", None)
         if kind.lags_x:
             options = {"slx_lags": 1} | options
         else:

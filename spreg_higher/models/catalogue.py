@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..estimators.description import Description
 from ..estimators.registry import ESTIMATORS
 from ..inputs.options import Options, UnknownKeywordError
+from ..inputs.regime_options import KEYWORDS
 from ..inputs.source import Source
 
 #: Every class that names its estimators. ``Model`` enters each one as it is defined.
@@ -17,7 +18,7 @@ CLASSES: list[Any] = []
 
 _NEED_ROBUST = {"gwk": "hac", "hac_periods": "driscoll-kraay", "cluster": "cluster"}
 _ALREADY = '; estimator="het" and errors="het" are robust already'
-_OF_ROWS = ("weights", "weight", "sample_weight", "aweights", "freq_weights", "case_weights")
+_OF_ROWS = ("weights", "weight", "sample_weight", "aweights", "freq_weights")
 _ADVICE = {
     "absorb": " For the periods of any panel, pass time_effects=True.",
     "unit_trends": " With lags in time, fit ML_Panel_Dynamic: trends bias the GMM estimator.",
@@ -61,15 +62,17 @@ def _who_takes(keyword: str, robust: str = "") -> str:
 def shared_keywords(owner: type, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keywords that every class takes, and refuse any other."""
     given = dict(given)
-    given.pop("name_regimes", None)
+    own = KEYWORDS.keys() & keywords_of(owner).keys()
+    given.pop("cores", None)  # spreg's, for fitting regimes in several processes
+    if not own:
+        given.pop("name_regimes", None)
+        if given.get("regimes") is None:
+            given.pop("regimes", None)
     if not given.get("add_wy"):  # spreg.GMM_Error's
         given.pop("add_wy", None)
-    if given.pop("regimes", None) is not None:
-        raise InputError(
-            "regimes is not supported. Interact the regressors with regime dummies, or fit "
-            "each regime separately."
-        )
-    for name in sorted(given.keys() - {field.name for field in fields(Options)}, reverse=True):
+    for name in sorted(
+        given.keys() - own - {field.name for field in fields(Options)}, reverse=True
+    ):
         raise UnknownKeywordError(_refusal(owner, name, given[name]))
     return given
 
@@ -79,9 +82,10 @@ def _refusal(owner: type, name: str, value: Any) -> str:
     if name == "robust" and (advice := _who_takes(name, kind)):
         return f"{owner.__name__} does not take robust={kind!r}. {advice}"
     if name in _OF_ROWS:
+        others = "" if "case_weights" in keywords_of(owner) else f" {_who_takes('case_weights')}"
         return (
-            f"{owner.__name__} does not take {name}. Weights for the observations are not offered, "
-            "and spatial weights are passed as w."
+            f"{owner.__name__} does not take {name}. Spatial weights are passed as w. Weights for "
+            f"the rows are case_weights, which describe variances and no survey design.{others}"
         )
     close = get_close_matches(name, [*(f.name for f in fields(Options)), *keywords_of(owner)], 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""

@@ -16,10 +16,12 @@ class Counterfactuals(ResultMixin):
     """The methods that pass a change in x through the model."""
 
     @cached_property
-    def _impacts(self) -> dict[tuple[str, str | int], pd.DataFrame]:
+    def _impacts(self) -> dict[tuple[str, str | int, str], pd.DataFrame]:
         return {}
 
-    def impacts(self, by: str = "column", horizon: str | int = "short") -> pd.DataFrame:
+    def impacts(
+        self, by: str = "column", horizon: str | int = "short", *, regimes: str | None = None
+    ) -> pd.DataFrame:
         """Return the average effects on y of a unit rise in each regressor.
 
         Parameters
@@ -32,6 +34,10 @@ class Counterfactuals(ResultMixin):
         horizon : {"short", "long"} or int
             In a dynamic panel: the effect in the same period, at the new equilibrium, or so
             many periods after a lasting rise. Zero is the short run, and the most is 10,000.
+        regimes : {"each", "between", "pooled"}, optional
+            In a model with regimes, a row is by default the average effect on one regime's units
+            of a rise in all the units. "between" splits that by the regime in which x rises, with
+            the index ``variable``, ``from`` and ``to``. "pooled" averages over all the units.
 
         Returns
         -------
@@ -56,7 +62,10 @@ class Counterfactuals(ResultMixin):
         )
         if horizon != "short" and not self._result.is_dynamic:
             raise InputError("This model has no lags in time, so no horizon. GM_Panel_Dynamic has.")
-        key = by, horizon or "short"
+        if regimes is not None and self._result.assembly.regimes is None:
+            raise InputError("This model has no regimes. Fit it with regimes=, or leave that out.")
+        view = choice("regimes", regimes or "each", ("each", "between", "pooled"))
+        key = by, horizon or "short", view
         if key not in self._impacts:
             with self._working():
                 self._impacts[key] = impacts.average_impacts(self._result, *key)
@@ -129,6 +138,8 @@ class Counterfactuals(ResultMixin):
         *,
         yend: Any = None,
         absorb: Any = None,
+        regimes: Any = None,
+        case_weights: Any = None,
         w: Any = None,
         w_error: Any = None,
         w_slx: Any = None,
@@ -148,6 +159,9 @@ class Counterfactuals(ResultMixin):
             multiplier; "blup" adds what all other rows' outcomes say about each row's error.
         absorb : Series or DataFrame, optional
             The rows' labels for the absorbed effects, unless they are columns of ``x``.
+        regimes, case_weights : Series or array, optional
+            Those of new units, unless they are columns of ``x``. Only "blup" needs the weights.
+            Fitted rows keep their own.
         w, w_error, w_slx : weights, optional
             For new units in a cross-section: the fitted matrices, rebuilt to cover old and new
             units. Index the new rows by their ids in these, or put them last.
@@ -171,7 +185,7 @@ class Counterfactuals(ResultMixin):
         kind, result = choice("kind", kind, ("reduced", "trend", "blup")), self._result
         align = choice("align", align, ("auto", "ids", "position"))
         data, weights = (
-            NewData(result.sample, result.recipe, x, yend, absorb, align),
+            NewData(result.sample, result.recipe, x, yend, absorb, align, regimes, case_weights),
             {"w": w, "w_error": w_error, "w_slx": w_slx},
         )
         with self._working():

@@ -8,7 +8,8 @@ from ..errors import InputError
 from ..estimators.sarar import Sarar
 from ..inputs.arguments import Arguments
 from ..inputs.design import Design
-from ..inputs.options import Shared, between, choice, flag, read_robust, whole
+from ..inputs.options import between, choice, flag, read_robust, whole
+from ..inputs.regime_options import Static
 from ..inputs.specification import Specification
 from ..inputs.weights import holds_matrices
 from .base import Model
@@ -25,7 +26,7 @@ _ERROR_KEYWORDS = (
     "inv_method",
     "filter_instruments",
 )
-_LAG_KEYWORDS = ("w_lags", "lag_q", "lag_constant", "slx_lags", "slx_vars")
+_LAG_KEYWORDS = ("w_lags", "lag_q", "lag_constant", "slx_lags", "slx_vars", "regime_lag_sep")
 
 
 def _method(
@@ -175,7 +176,7 @@ class GM_Combo_HigherOrder(_Sarar):
         absorb: Any = None,
         robust: str | None = None,
         cluster: Any = None,
-        **options: Unpack[Shared],
+        **options: Unpack[Static],
     ) -> None:
         method = _method(estimator, max_iter, epsilon, step1c, A1, inv_method, filter_instruments)
         require_matrices(w=w, w_error=w_error)
@@ -209,8 +210,8 @@ class GM_Combo_HigherOrder(_Sarar):
         kept = {name: value for name, value in options.items() if name not in gone}
         if not lag:
             return GM_Error_HigherOrder, {"w": error} | kept
-        if str(options.get("estimator", "het")).lower() == "het" and kept.get("cluster") is None:
-            kept["robust"] = "white"
+        is_het = str(options.get("estimator", "het")).lower() == "het"
+        kept["robust"] = "white" if is_het and kept.get("cluster") is None else kept.get("robust")
         return GM_Lag_HigherOrder, {"w": lag} | kept
 
 
@@ -266,7 +267,7 @@ class GM_Error_HigherOrder(_Sarar):
         absorb: Any = None,
         robust: str | None = None,
         cluster: Any = None,
-        **options: Unpack[Shared],
+        **options: Unpack[Static],
     ) -> None:
         method = _method(estimator, max_iter, epsilon, step1c, A1, inv_method, filter_instruments)
         require_matrices(w=w)

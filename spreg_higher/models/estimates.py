@@ -18,9 +18,10 @@ class Estimates(ResultMixin):
     @property
     def params(self) -> pd.Series:
         """``betas``, labelled."""
-        return pd.Series(
-            self._result.estimates.copy(), self._result.parameters.names, name="estimate"
-        )
+        result = self._result
+        return pd.Series(result.estimates, result.parameters.names, name="estimate").iloc[
+            result.listed
+        ]
 
     @property
     def lam(self) -> Array:

@@ -18,6 +18,7 @@ from ..inputs.design import Design, build_design
 from ..inputs.formula.scope import caller_names
 from ..inputs.frames import as_pandas, column_hint
 from ..inputs.options import Options, read_options
+from ..inputs.regime_options import KEYWORDS, read_regime_options
 from ..inputs.sample import read_sample
 from ..inputs.source import Source, read_source
 from ..inputs.specification import Specification
@@ -30,9 +31,11 @@ from ..operators.resources import (
 )
 from ..progress import showing
 from .catalogue import keywords_of, require_absorbing, require_offered, shared_keywords
+from .regime_fits import solve
 
 #: A summary's heading, or a function that words it once the model's columns are known.
 Title = str | Callable[[Design], str]
+_COLUMNS = {"unit", "time", "groups", "ids", "cluster", "absorb", "regimes", "case_weights"}
 
 
 def require_matrices(**arguments: Any) -> None:
@@ -55,12 +58,19 @@ def fit_model(
     keywords: Mapping[str, Any],
 ) -> Result:
     """Fit a model of the class ``owner``. ``keywords`` are the options that all classes share."""
-    options = read_options(shared_keywords(owner, keywords))
+    given = shared_keywords(owner, keywords)
+    static = {name: given.pop(name) for name in KEYWORDS if name in given}
+    options = read_options(given)
+    arguments = replace(
+        arguments, regimes=static.get("regimes"), case_weights=static.get("case_weights")
+    )
     require_offered(owner, estimator.description, spec.robust, options.missing)
     reserve_buffers()
     source = read_source(arguments, options, spec)
     require_absorbing(owner, source)
-    spec = spec.checked(arguments.weights, source.constant)
+    is_ols = not (spec.lag or spec.error or arguments.panel or "yend" in source.variables)
+    regimes = read_regime_options(static, bool(spec.lag), is_ols)
+    spec = replace(spec.checked(arguments.weights, source.constant), regimes=regimes)
     with showing(owner.__name__, options.progress), reporting_memory("The fit", budget.REMEDY):
         budget.require_room(source, arguments, spec, estimator.description)
         reuse_freed_memory()
@@ -82,7 +92,7 @@ def _solve(
 ) -> Result:
     design, problem = build_design(assembly)
     estimator = estimator.suited_to(problem)
-    solution = estimator.fit(problem)
+    solution, assembly, solved = solve(estimator, assembly, design, problem)
     notices = assembly.sample.notices + design.notices + solution.notices
     if solution.imputed is not None:
         assembly = assembly.on(assembly.sample.with_imputed(solution.imputed))
@@ -95,7 +105,7 @@ def _solve(
         title=title(design) if callable(title) else title,
         recipe=source.recipe,
         notices=notices,
-        solved=problem if solution.imputed is None else None,
+        solved=solved if solution.imputed is None else None,
     )
 
 
@@ -122,12 +132,12 @@ def formula_arguments(formula: str, data: Any, options: Mapping[str, Any]) -> di
         parts = [part.strip() for part in re.split(r"[+,]", value)]
         if len(parts) > 1 and all(part in data.columns for part in parts):
             hint = {
-                "cluster": " Two-way clustering is not offered; cluster by one column.",
+                "cluster": f" For two-way clusters, pass cluster={parts!r}.",
                 "absorb": f" For several effects, pass absorb={parts!r}.",
             }.get(option, " It takes one column.")
         raise InputError(f"{option}={value!r} is not a column of data.{hint}")
 
-    for name in options.keys() & {"unit", "time", "groups", "ids", "cluster", "absorb"}:
+    for name in options.keys() & _COLUMNS:
         value = options[name]
         is_several = name in ("absorb", "cluster") and isinstance(value, list | tuple)
         if is_several and len(value) < len(data):

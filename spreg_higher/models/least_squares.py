@@ -19,12 +19,13 @@ from ..inference.morans_i import morans_i
 from ..inputs.arguments import Arguments
 from ..inputs.design import Design
 from ..inputs.new_data import read_more_weights
-from ..inputs.options import Shared, flag, read_kernel, read_robust
+from ..inputs.options import flag, read_kernel, read_robust
+from ..inputs.regime_options import Static
 from ..inputs.specification import Specification
 from ..inputs.weights import Weights, holds_matrices
 from ..operators.matrices import Array
+from ..report import describe, summary
 from ..report import least_squares_text as layout
-from ..report import summary
 from ..spreg_bridge import cross_product
 from .base import Model
 from .fitting import fit_model, require_matrices
@@ -109,8 +110,6 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes, OlsDiagnostics):
         Add White's test of equal variances.
     vif : bool
         Add the variance inflation factors.
-    regimes : None
-        Only spreg's default is taken.
     **options
 
     Examples
@@ -145,8 +144,7 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes, OlsDiagnostics):
         moran: bool = False,
         white_test: bool = False,
         vif: bool = False,
-        regimes: Any = None,
-        **options: Unpack[Shared],
+        **options: Unpack[Static],
     ) -> None:
         kind = read_robust(robust, cluster)
         weights = {"w": w, "w_slx": w_slx, "gwk": read_kernel(kind, gwk)}
@@ -165,8 +163,7 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes, OlsDiagnostics):
         )
         if method.moran and not (holds_matrices(w) or holds_matrices(w_slx)):
             raise InputError("moran=True needs weights. Pass them as w.")
-        keywords = {**options, "regimes": regimes}
-        self._result = fit_model(type(self), title, method, given, spec, keywords)
+        self._result = fit_model(type(self), title, method, given, spec, options)
 
     def lm_tests(self, w: Any = None, *, durbin: bool = False) -> pd.DataFrame:
         """Test for a lag of y and for correlated errors, with each matrix and with all together.
@@ -240,8 +237,10 @@ class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes, OlsDiagnostics):
 
     @property
     def r2(self) -> float:
-        """The share of y's variance that is explained, with any fixed effects."""
-        return 1 - self.utu / (self.std_y**2 * (self.n - 1))
+        """The share of y's variance that is explained, with any fixed effects and case weights."""
+        result = self._result
+        mean = np.average(result.y, weights=result.sample.case_weights)
+        return 1 - self.utu / describe.sum_of_squares(result, result.y - mean)
 
     @property
     def ar2(self) -> float:
@@ -291,11 +290,12 @@ class GM_Lag_HigherOrder(_LeastSquares):
     ----------
     y, x, yend, q, w, w_lags, lag_q, slx_lags, slx_vars, lag_constant, w_slx, absorb
         As for :class:`GM_Combo_HigherOrder`.
-    robust : {None, "white", "cluster", "hac"}
+    robust : {"auto", None, "white", "cluster", "hac"}
         Standard errors that allow unequal variances, and with the last two also correlation
-        within clusters or between near units.
-    cluster : Series or array, optional
-        A label for each row. It implies ``robust="cluster"``.
+        within clusters or between near units. As in spreg, the default is classical ones, and
+        "white" with regimes.
+    cluster : Series, array or list of two, optional
+        A label for each row, or two for two-way clusters. It implies ``robust="cluster"``.
     gwk : weights, optional
         For "hac": a kernel with ones on its diagonal, as from ``weights.kernel``.
     sig2n_k : bool
@@ -329,7 +329,7 @@ class GM_Lag_HigherOrder(_LeastSquares):
         *,
         w_slx: Any = None,
         absorb: Any = None,
-        robust: str | None = None,
+        robust: str | None = "auto",
         cluster: Any = None,
         gwk: Any = None,
         sig2n_k: bool = False,
@@ -340,6 +340,8 @@ class GM_Lag_HigherOrder(_LeastSquares):
         **options: Any,
     ) -> None:
         require_matrices(w=w)
+        if isinstance(robust, str) and robust == "auto":
+            robust = "white" if options.get("regimes") is not None and cluster is None else None
         kind = read_robust(robust, cluster)
         spec = Specification(
             lag="w",

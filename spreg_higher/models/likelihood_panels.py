@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..estimators.likelihood.estimator import PanelLikelihood
 from ..inputs.arguments import Arguments, PanelKeys
 from ..inputs.options import Shared, choice, flag, read_robust, whole
+from ..inputs.regime_options import Static
 from ..inputs.specification import UNIT_EFFECTS, Specification, read_common_factors
 from ..inputs.weights import holds_matrices
 from .dynamic import DynamicModel
@@ -73,8 +74,8 @@ class ML_Panel_HigherOrder(_LikelihoodPanel, ComponentsModel):
     robust : {None, "white", "cluster"}
         Allow unequal variances, and with "cluster" serial correlation too. Both change the
         estimates as well as their standard errors.
-    cluster : Series or array, optional
-        A label for each row, which implies ``robust="cluster"``. By default the units.
+    cluster : Series, array or list of two, optional
+        As for :class:`GM_Panel_HigherOrder`.
     method, epsilon
         As for :class:`ML_Combo_HigherOrder`.
     **options
@@ -113,7 +114,7 @@ class ML_Panel_HigherOrder(_LikelihoodPanel, ComponentsModel):
         cluster: Any = None,
         method: str = "auto",
         epsilon: float = 1e-7,
-        **options: Unpack[Shared],
+        **options: Unpack[Static],
     ) -> None:
         effects = choice("effects", effects, ("random", "fixed", "none"))
         has_lag, has_error = holds_matrices(w_lag), holds_matrices(w)

@@ -7,7 +7,8 @@ from ..estimators.likelihood.estimator import Likelihood
 from ..inference.common_factor import common_factor
 from ..inference.hypotheses import ChiSquareTest
 from ..inputs.arguments import Arguments
-from ..inputs.options import Shared, between, choice, read_robust
+from ..inputs.options import between, choice, read_robust
+from ..inputs.regime_options import Static
 from ..inputs.specification import Specification
 from ..inputs.weights import holds_matrices
 from .base import Model
@@ -128,7 +129,7 @@ class ML_Combo_HigherOrder(LikelihoodModel):
         robust: str | None = None,
         method: str = "auto",
         epsilon: float = 1e-7,
-        **options: Unpack[Shared],
+        **options: Unpack[Static],
     ) -> None:
         estimator = Likelihood(*read_likelihood(method, epsilon))
         require_matrices(w=w, w_error=w_error)
@@ -153,7 +154,7 @@ class ML_Combo_HigherOrder(LikelihoodModel):
         if lag:
             return ML_Lag_HigherOrder, {"w": lag} | options
         gone = () if holds_matrices(options.get("w_slx")) else ("slx_lags", "slx_vars")
-        kept = {name: value for name, value in options.items() if name not in gone}
+        kept = {n: value for n, value in options.items() if n not in (*gone, "regime_lag_sep")}
         return ML_Error_HigherOrder, {"w": error} | kept
 
 
@@ -245,7 +246,7 @@ class ML_Error_HigherOrder(LikelihoodModel):
         robust: str | None = None,
         method: str = "auto",
         epsilon: float = 1e-7,
-        **options: Unpack[Shared],
+        **options: Unpack[Static],
     ) -> None:
         estimator = Likelihood(*read_likelihood(method, epsilon))
         require_matrices(w=w)

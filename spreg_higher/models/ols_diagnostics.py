@@ -15,8 +15,8 @@ from ..inference.lm_tests import lm_tests
 from ..inference.morans_i import morans_i
 from ..inference.result import Result
 from ..operators.matrices import Array
+from ..report import describe, text
 from ..report import least_squares_text as layout
-from ..report import text
 from .mixin import ResultMixin
 
 _Found = TypeVar("_Found")
@@ -99,8 +99,8 @@ class OlsDiagnostics(ResultMixin):
     @cached_property
     def sig2ML(self) -> float:
         """The variance at which ``logll`` is found: ``utu`` over the rows less the effects."""
-        e = self._result.solution.residuals
-        return _present(self._or_why_not(lambda result: float(e @ e / result.plain.free_rows)))
+        squares = describe.sum_of_squares(self._result, self._result.residuals)
+        return _present(self._or_why_not(lambda result: squares / result.plain.free_rows))
 
     @cached_property
     def f_stat(self) -> tuple[float, float]:
@@ -117,7 +117,7 @@ class OlsDiagnostics(ResultMixin):
     def vif(self) -> list[tuple[float, float] | None]:
         """Each regressor's variance inflation factor and tolerance; None for the constant."""
         factors = _present(self._or_why_not(collinearity.inflation_factors)).to_dict()
-        names = self._result.parameters.names
+        names = self._result.table().index
         return [(factors[name], 1 / factors[name]) if name in factors else None for name in names]
 
     @cached_property

@@ -11,7 +11,8 @@ from ..estimators.pooled import Pooled
 from ..estimators.two_stage import TwoStage
 from ..inference import prediction
 from ..inputs.arguments import Arguments, PanelKeys
-from ..inputs.options import Shared, choice, flag, read_kernel, read_robust, whole
+from ..inputs.options import choice, flag, read_kernel, read_robust, whole
+from ..inputs.regime_options import Static
 from ..inputs.specification import UNIT_EFFECTS, Specification, read_common_factors
 from ..inputs.weights import holds_matrices
 from ..report import text
@@ -106,8 +107,9 @@ class GM_Panel_HigherOrder(ComponentsModel):
         Fit the rows that are there. A unit without a row did not exist in that period.
     robust : {None, "white", "cluster", "hac", "driscoll-kraay"}
         The standard errors. The last two need ``w=[]``.
-    cluster : Series or array, optional
-        A label for each row, which implies ``robust="cluster"``. By default the units.
+    cluster : Series, array or list of two, optional
+        A label for each row, which implies ``robust="cluster"``. By default the units. Two give
+        two-way clusters, and need ``w=[]``.
     gwk : weights, optional
         For "hac": a kernel over the units, as from ``weights.kernel``.
     hac_periods : int, optional
@@ -117,8 +119,6 @@ class GM_Panel_HigherOrder(ComponentsModel):
         The moments' weights: optimal, one for each block, or the within moments alone.
     full_weights : bool, optional
         spreg's keyword: True is ``weighting="full"`` and False is ``"partial"``.
-    regimes, name_regimes : None
-        They hold spreg's places, and are not supported.
     w_lags, lag_q, yend, q, slx_lags, slx_vars, w_slx, absorb
         As for :class:`GM_Combo_HigherOrder`. SLX terms use ``w_slx``, ``w_lag`` or ``w``,
         whichever is given first.
@@ -147,13 +147,13 @@ class GM_Panel_HigherOrder(ComponentsModel):
         slx_lags: int = 0,
         slx_vars: Any = "All",
         full_weights: bool | None = None,
-        regimes: None = None,
+        regimes: Any = None,
         vm: bool = False,
         name_y: Any = None,
         name_x: Any = None,
         name_w: Any = None,
         name_ds: Any = None,
-        name_regimes: None = None,
+        name_regimes: Any = None,
         latex: bool = False,
         *,
         effects: str = "random",
@@ -227,6 +227,7 @@ class GM_Panel_HigherOrder(ComponentsModel):
         title += f"PANEL MODEL - {'NO UNIT' if effects == 'none' else effects.upper()} EFFECTS"
         options |= {"regimes": regimes, "vm": vm, "latex": latex, "name_y": name_y}
         options |= {"name_x": name_x, "name_w": name_w, "name_ds": name_ds}
+        options["name_regimes"] = name_regimes
         self._result = fit_model(type(self), title, method, given, spec, options)
 
 
@@ -268,7 +269,7 @@ class GM_Panel_Pooled(PanelModel):
         slx_lags: int = 0,
         slx_vars: Any = "All",
         w_slx: Any = None,
-        **options: Unpack[Shared],
+        **options: Unpack[Static],
     ) -> None:
         moments = choice("moments", moments, ("innovations", "disturbances", "mixed", "all"))
         require_matrices(w=w)
@@ -330,7 +331,7 @@ class GM_Hierarchical_ARMA(ComponentsModel):
         slx_lags: int = 0,
         slx_vars: Any = "All",
         w_slx: Any = None,
-        **options: Unpack[Shared],
+        **options: Unpack[Static],
     ) -> None:
         weighting = choice("weighting", weighting, ("optimal", "initial"))
         if w is None:

@@ -290,8 +290,8 @@ def _fit(model: Any, y: Any, x: Any, w: dict[str, Any], options: dict[str, Any])
 def _last_pvalue(model: Model, role: str) -> float:
     """Test the last matrix's coefficient, with those of any lags of x that it brings."""
     result, parameters = model._result, model._result.parameters
-    places = [parameters.places(role)[-1]]
+    last = parameters[parameters.places(role)[-1]].matrix
+    places = [i for i in parameters.places(role) if parameters[i].matrix == last]
     if result.assembly.argument(role) == result.assembly.argument("slx"):
-        last = parameters[places[0]].matrix
         places += [i for i in parameters.places("slx") if parameters[i].matrix == last]
     return zero_test(result, places, "").pvalue

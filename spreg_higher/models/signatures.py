@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import TypeVar
 
 from ..inputs.options import Options
+from ..inputs.regime_options import KEYWORDS
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -38,6 +39,24 @@ _DESCRIPTIONS = {
     "name_w": ("str, optional", "The weights' name in the summary."),
     "name_gwk": ("str, optional", "The kernel's name in the summary."),
     "name_ds": ("str, optional", "The data set's name in the summary."),
+    "regimes": ("Series or array, optional", "A label for each row; see :ref:`regimes`."),
+    "constant_regi": ('{"many", "one"}', "A constant for each regime, or one for all."),
+    "cols2regi": (
+        '"all", list of bool or list of str',
+        "The columns of x and yend whose coefficients differ by regime, by flag or by name.",
+    ),
+    "regime_lag_sep": ("bool", "Let each rho differ by regime."),
+    "regime_err_sep": (
+        "bool, optional",
+        "Let each lambda and the variance differ by regime. As in spreg, they do by default after "
+        "OLS and wherever rho does.",
+    ),
+    "cut_links": ("bool", "Where rho or lambda differs, remove its links between regimes."),
+    "name_regimes": ("str, optional", "The regimes' name in the summary."),
+    "case_weights": (
+        "Series or array, optional",
+        "A row's innovation has the variance sigma2 over its weight.",
+    ),
 }
 _NEEDS = {"name_yend": "yend", "name_q": "q", "name_gwk": "gwk"}
 
@@ -48,24 +67,24 @@ def with_shared_options(cls: _Class) -> _Class:
     signature = inspect.signature(init)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     names = {parameter.name for parameter in own}
-    shared = [
-        field
+    shared = {
+        field.name: None if field.default == () else field.default
         for field in fields(Options)
         if _NEEDS.get(field.name, "self") in names and not (field.name == "ids" and "unit" in names)
-    ]
+    }
+    if "time_lags" not in names:
+        shared = KEYWORDS | shared
     added = [
-        inspect.Parameter(
-            f.name, inspect.Parameter.KEYWORD_ONLY, default=None if f.default == () else f.default
-        )
-        for f in shared
-        if f.name not in names
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in shared.items()
+        if name not in names
     ]
     init.__signature__ = signature.replace(parameters=[*own, *added])
     lines = []
-    for field in shared:
-        kind, text = _DESCRIPTIONS[field.name]
+    for name in shared:
+        kind, text = _DESCRIPTIONS[name]
         lines += [
-            f"{field.name} : {kind}",
+            f"{name} : {kind}",
             *textwrap.wrap(text, 92, initial_indent="    ", subsequent_indent="    "),
         ]
     cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("**options", "\n".join(lines))

@@ -21,6 +21,7 @@ from ..inputs.formula.code import Code
 from ..inputs.formula.recipe import Piece, Recipe
 from ..inputs.labelling import Factor, Slope
 from ..inputs.options import Options
+from ..inputs.regime_options import RegimeOptions
 from ..inputs.rows.periods import Calendar
 from ..inputs.rows.roster import Roster
 from ..inputs.sample import Sample
@@ -45,7 +46,8 @@ _ESTIMATES = (
     "delta lam theta variances covariance residuals sigma2 overidentification "
     "iterations strength serial spatial_errors logll logll_error factors loadings spent"
 )
-_DATA = "values names columns unseen terms"
+_DATA = "values names columns unseen terms case_weights name_case_weights regime_variances"
+_REGIMES = "constant columns lags errors cuts name"
 _ROWS = "grid kept places is_labelled keys"
 _FORMULA = "terms lags kinds state scope proofs columns outside"
 
@@ -102,7 +104,10 @@ def flatten(result: Result, attributes: dict[str, Any]) -> dict[str, Any]:
         "groups": _some(_pack_factor, sample.groups),
         "absorbed": list(map(_pack_factor, sample.absorbed)),
         "slopes": [(own.name, _pack_factor(own.factor), own.values) for own in sample.slopes],
-        "clusters": _some(_pack_factor, sample.clusters),
+        "clusters": _pack_factor(sample.clusters[0]) if sample.clusters else None,
+        "more_clusters": list(map(_pack_factor, sample.clusters[1:])),
+        "regimes": _some(_pack_factor, sample.regimes),
+        "by_regime": _some(lambda own: _pick(own, _REGIMES), result.assembly.spec.regimes),
         "formula": _some(_pack_recipe, result.recipe),
     }
 
@@ -121,7 +126,11 @@ def restore(stored: dict[str, Any]) -> tuple[Result, dict[str, Any]]:
     name, settings = stored["estimator"]
     if name not in ESTIMATORS:
         raise InputError(f"This model's estimator, {name!r}, is unknown here. Upgrade the package.")
-    estimator, spec = ESTIMATORS[name](**settings), Specification(**stored["model"])
+    regimes = _some(lambda own: RegimeOptions(**own), stored.get("by_regime"))
+    estimator, spec = (
+        ESTIMATORS[name](**settings),
+        Specification(**stored["model"], regimes=regimes),
+    )
     result = Result(
         assembly=Assembly(_unpack_sample(stored), spec, estimator.description),
         design=Design(**stored["columns"]),
@@ -139,6 +148,7 @@ def _unpack_sample(stored: dict[str, Any]) -> Sample:
     matrices, (periods, *spacing) = list(map(unpack_matrix, stored["matrices"])), stored["periods"]
     labels = {name: unpack_labels(own) for name, own in stored["labels"].items()}
     roster = Roster(**stored["rows"], **labels, calendar=Calendar(unpack_labels(periods), *spacing))
+    clusters = [stored["clusters"], *stored.get("more_clusters", ())]
     return Sample(
         **stored["data"],
         weights={
@@ -150,7 +160,8 @@ def _unpack_sample(stored: dict[str, Any]) -> Sample:
         groups=_some(_unpack_factor, stored["groups"]),
         absorbed=tuple(map(_unpack_factor, stored["absorbed"])),
         slopes=tuple(Slope(n, _unpack_factor(f), v) for n, f, v in stored.get("slopes", ())),
-        clusters=_some(_unpack_factor, stored["clusters"]),
+        clusters=tuple(_unpack_factor(own) for own in clusters if own is not None),
+        regimes=_some(_unpack_factor, stored.get("regimes")),
     )
 
 

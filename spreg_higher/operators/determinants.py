@@ -59,7 +59,8 @@ class LogDeterminant:
     """
 
     def __init__(self, matrices: Sequence[Matrix], exact: bool = False, repeats: int = 1) -> None:
-        self.matrices, self.stability = tuple(matrices), Stability(matrices)
+        self.stability = Stability(matrices)
+        self.matrices = self.stability.originals  # on the user's scale, in a weighted fit
         self._n = matrices[0].shape[0] if matrices else 0
         self._repeats = repeats
         exact = exact or (
@@ -69,7 +70,7 @@ class LogDeterminant:
         self.is_exact = exact or self.is_small or any(map(is_dense, matrices))
         self._rough: list[Expansion] = []
         self._fine: list[Expansion] = []
-        self._filter: Filter | None = None
+        self._filters: dict[int, Filter] = {}
         self._radii: dict[bytes, float] = {}
 
     def radius(self, c: Array) -> float:
@@ -87,11 +88,16 @@ class LogDeterminant:
         return edge if edge <= EDGE or self.is_exact or self._is_factorisable else EDGE
 
     def filter(self, c: Array, tolerance: float = 1e-6) -> Filter:
-        """Return the filter. The last one is kept, with the sum and transpose that it has built."""
-        last = self._filter
+        """Return the filter in the matrices as they were given."""
+        return self._filter(self.stability.matrices, c, tolerance)
+
+    def _filter(self, matrices: Sequence[Matrix], c: Array, tolerance: float = 1e-6) -> Filter:
+        """The last one is kept, with the sum and transpose that it has built."""
+        key = id(matrices[0]) if matrices else 0
+        last = self._filters.get(key)
         if last is None or not np.array_equal(last.coefficients, c):
-            last = self._filter = Filter(self.matrices, c.copy(), direct=True)
-            if self.matrices:
+            last = self._filters[key] = Filter(matrices, c.copy(), direct=True)
+            if matrices:
                 _ = last.spread
         is_direct = self.is_small or (tolerance < 1e-10 and self._n <= _FACTORISE_ANY)
         return last if is_direct else last.rough(tolerance)
@@ -109,7 +115,7 @@ class LogDeterminant:
             return self.fine(c)
         step("search")
         gradient, hessian = np.zeros(len(c)), np.zeros((len(c), len(c)))
-        solve = self.filter(c, 1e-4).solve if c.any() else lambda values, transposed=False: values
+        solve = (self._filter(self.matrices, c, 1e-4) if c.any() else Filter((), ())).solve
         # Near the edge a few eigenvalues hold most of the curvature.
         room = max(1 - self.radius(c), 0.05)
         count = int(np.ceil(2**13 / room / self._n))
@@ -147,7 +153,7 @@ class LogDeterminant:
         """Near the edge the series is slow, and a map is then factorised after all."""
         if (radius := self.radius(c)) >= EDGE and self._is_factorisable:
             return self._exact(c)
-        series = LogSeries(self.filter(c), radius, self._repeats)
+        series = LogSeries(self._filter(self.matrices, c), radius, self._repeats)
         is_slow = self._n <= _FACTORISE_ANY and series.work > 1500
         if (is_slow or not series.is_accurate) and self._is_factorisable:
             return self._exact(c)

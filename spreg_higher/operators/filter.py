@@ -27,6 +27,7 @@ from .matrices import (
     transpose,
 )
 from .momentum import Momentum
+from .similarity import original
 
 MOMENTUM_FROM = 50_000  # rows; below that its set-up costs more than it saves
 _FACTORISE_UP_TO = 300
@@ -79,6 +80,13 @@ class Filter:
         other.matrices, other.coefficients = (self.spread,), np.ones(1)
         other.spread = self.spread
         return other
+
+    def unweighted(self) -> "Filter":
+        """Return the filter on the user's scale, which has the same traces and diagonals."""
+        matrices = tuple(map(original, self.matrices))
+        if all(a is b for a, b in zip(matrices, self.matrices)):
+            return self
+        return Filter(matrices, self.coefficients, direct=self._direct, tolerance=self.tolerance)
 
     def matrix(self, n: int) -> Matrix:
         """Return the filter itself as a matrix."""

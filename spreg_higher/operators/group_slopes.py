@@ -25,7 +25,7 @@ class Slopes:
         self.is_kept = np.zeros((len(groups), count), bool)
         found: list[Array] = []
         for j, variable in enumerate(variables):
-            rest = np.array(variable, float)
+            rest = np.array(variable, float) if groups.roots is None else variable * groups.roots
             floors = _ROUNDING * self._lengths(rest)
             for _ in range(2):  # the second pass removes the rounding of the first
                 rest = groups.demean(rest) if centred else rest
@@ -74,6 +74,7 @@ class SlopedGrouping(Grouping):
 
     def __init__(self, slopes: Slopes) -> None:
         self.slopes, self.codes, self.sizes = slopes, slopes.groups.codes, slopes.groups.sizes
+        self.roots = slopes.groups.roots
         vars(self)["dummies"] = slopes.groups.dummies
 
     def demean(self, values: Array, shares: float | Array = 1.0) -> Array:

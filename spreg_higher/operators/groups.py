@@ -6,14 +6,18 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .matrices import BLOCK_ROWS, Array, Matrix, over_blocks, transposed_product
+from .matrices import BLOCK_ROWS, Array, Matrix, over_blocks, scale_rows, transposed_product
 
 
 class Grouping:
-    """A code 0..G-1 for each row, none of them unused."""
+    """A code 0..G-1 for each row, none of them unused.
 
-    def __init__(self, codes: Array) -> None:
-        self.codes = codes
+    In a weighted fit a group's level reaches each row times its entry of ``roots``. That concerns
+    ``columns``, ``masses``, ``leverages`` and ``demean``; sizes, sums and means are always plain.
+    """
+
+    def __init__(self, codes: Array, roots: Array | None = None) -> None:
+        self.codes, self.roots = codes, roots
         self.sizes = np.bincount(codes)
 
     def __len__(self) -> int:
@@ -31,6 +35,36 @@ class Grouping:
         return sparse.csr_array(entries, shape=(n, len(self)))
 
     @cached_property
+    def columns(self) -> Matrix:
+        """The regressors whose coefficients are the groups' levels."""
+        dummies = self.dummies
+        if self.roots is None:
+            return dummies
+        return sparse.csr_array((self.roots, dummies.indices, dummies.indptr), dummies.shape)
+
+    @cached_property
+    def masses(self) -> Array:
+        """The squared length of each of those."""
+        return self.sizes if self.roots is None else self.sums(self.roots**2)
+
+    @property
+    def leverages(self) -> Array:
+        """Each row's share in the estimate of its group's level."""
+        shares = (1 / self.masses).take(self.codes)
+        return shares if self.roots is None else shares * self.roots**2
+
+    def spread(self, levels: Array, rows: slice = slice(None)) -> Array:
+        """Return some rows of ``columns @ levels``."""
+        values = levels.take(self.codes[rows], axis=0)
+        return values if self.roots is None else scale_rows(values, self.roots[rows])
+
+    def is_constant(self, values: Array) -> bool:
+        """Say whether the rows of each group have one value."""
+        own = np.empty(len(self), values.dtype)
+        own[self.codes] = values
+        return bool((own[self.codes] == values).all())
+
+    @cached_property
     def starts(self) -> Array | None:
         """Each group's first row, then the end; None unless the rows run group after group."""
         is_sorted = (self.codes[1:] >= self.codes[:-1]).all()
@@ -44,20 +78,19 @@ class Grouping:
 
     def demean(self, values: Array, shares: float | Array = 1.0) -> Array:
         """Take from each row a share of its group's mean."""
-        means = np.ascontiguousarray((self.means(values).T * shares).T)
+        means = transposed_product(self.columns, values).T / self.masses
+        means = np.ascontiguousarray((means * shares).T)
         result = np.empty(values.shape)
 
         def part(rows: slice) -> None:
-            np.subtract(values[rows], means.take(self.codes[rows], axis=0), out=result[rows])
+            np.subtract(values[rows], self.spread(means, rows), out=result[rows])
 
         over_blocks(part, len(values), BLOCK_ROWS // 2)
         return result
 
     def nests_in(self, other: "Grouping") -> bool:
         """Say whether each of these groups lies within one of the other's."""
-        outer = np.empty(len(self), other.codes.dtype)
-        outer[self.codes] = other.codes
-        return bool((outer[self.codes] == other.codes).all())
+        return self.is_constant(other.codes)
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,22 @@ from scipy import sparse
 from scipy.sparse.linalg import ArpackError, eigs, splu
 
 from .matrices import Array, Matrix, combine, dense, is_dense, remembered, row_sums
+from .similarity import original
 
 EDGE = 0.99  # spreg's bound: the radius at which a search stops and a warning starts
 
 
 @remembered
-def _sizes(matrix: Matrix) -> tuple[float, float]:
-    """Return the largest absolute row sum, and the mean of those that are not zero."""
+def _sizes(matrix: Matrix) -> tuple[float, float, Array]:
+    """Return the largest absolute row sum, the mean of those that are not zero, and their mask."""
     is_signed = (matrix if is_dense(matrix) else matrix.data).min(initial=0) < 0
     sums = row_sums(abs(matrix) if is_signed else matrix)
-    return sums.max(), sums.sum() / max(np.count_nonzero(sums), 1)
+    return sums.max(), sums.sum() / max(np.count_nonzero(sums), 1), np.packbits(sums != 0)
+
+
+def _overlapping(masks: Sequence[Array]) -> Array:
+    """Say for each pair of matrices whether some row has links in both."""
+    return np.array([[(a & b).any() for b in masks] for a in masks]).reshape(len(masks), len(masks))
 
 
 class Stability:
@@ -28,27 +34,29 @@ class Stability:
     """
 
     def __init__(self, matrices: Sequence[Matrix], edge: float | None = None) -> None:
-        self.matrices = tuple(matrices)
+        self.matrices, self.originals = tuple(matrices), tuple(map(original, matrices))
         #: The radius at which a search that would leave the region stops, and the largest at
         #: which a minimum is accepted. An explicit ``edge`` is both.
         self.edge, self.limit = edge or EDGE, edge or 0.9999
-        sizes = np.reshape([_sizes(matrix) for matrix in matrices], (-1, 2))
-        self._norms = sizes[:, 0]
+        sizes = [_sizes(matrix) for matrix in self.originals]
+        self._norms = np.array([own[0] for own in sizes])
         #: Typical row sums, so that coefficient times scale does not depend on the weights' units.
-        self.scales = sizes[:, 1]
+        self.scales = np.array([own[1] for own in sizes])
+        # The matrices of different regimes share no row, so their bounds do not add up.
+        self._sums = _overlapping([own[2] for own in sizes]) * self._norms
 
     def __len__(self) -> int:
-        return len(self.matrices)
+        return len(self.originals)
 
     def bound(self, coefficients: Array) -> float:
         """Return the papers' upper bound on the spectral radius, from the row sums."""
-        return float(np.abs(coefficients) @ self._norms)
+        return float((self._sums @ np.abs(coefficients)).max(initial=0))
 
     def close_bound(self, coefficients: Array) -> float:
         """Return the row sums' bound for the sum itself, in which overlapping matrices cancel."""
         if len(self) < 2 or (coefficients >= 0).all() or (coefficients <= 0).all():
             return self.bound(coefficients)
-        return float(row_sums(abs(combine(self.matrices, coefficients))).max())
+        return float(row_sums(abs(combine(self.originals, coefficients))).max())
 
     def up_to(self, edge: float) -> "Stability":
         """Return the region within another radius, sharing what is known of the matrices."""
@@ -81,11 +89,11 @@ class Stability:
     @cached_property
     def shared(self) -> Array | None:
         """The eigenvalues of the vector of ones, if all matrices have equal row sums."""
-        sums = np.array([row_sums(matrix) for matrix in self.matrices])
+        sums = np.array([row_sums(matrix) for matrix in self.originals])
         linked = (sums != 0).any(axis=0)
         if not linked.any():
             return None
-        sums = np.array([(matrix @ linked.astype(float))[linked] for matrix in self.matrices])
+        sums = np.array([(matrix @ linked.astype(float))[linked] for matrix in self.originals])
         return sums[:, 0] if np.allclose(sums, sums[:, :1], rtol=1e-10, atol=0) else None
 
     @cached_property
@@ -94,11 +102,11 @@ class Stability:
 
     def _dominant(self, coefficients: Array) -> Array:
         try:
-            vector = dominant_eigenvector(combine(self.matrices, coefficients))
+            vector = dominant_eigenvector(combine(self.originals, coefficients))
         except ArpackError:
             # Many eigenvalues tie for the largest; the papers' sufficient bound stands in.
             return np.sign(coefficients) * self._norms
-        return np.array([np.vdot(vector, matrix @ vector) for matrix in self.matrices])
+        return np.array([np.vdot(vector, matrix @ vector) for matrix in self.originals])
 
 
 def dominant_eigenvector(matrix: Matrix, tolerance: float | None = None) -> Array:

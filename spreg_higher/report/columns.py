@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import InputError, SpregHigherError
 from ..inference import dynamics, hypotheses, impacts, residual_tests
+from ..inference.chow import chow
 from ..inference.criteria import criteria
 from ..inference.result import Result
 from ..inference.weak_instruments import first_stage, rests_on_instruments
@@ -25,6 +26,8 @@ STATS = {
     "matrices": "Matrices",
     "effects": "Fixed effects",
     "factors": "Common factors",
+    "regimes": "Regimes",
+    "case_weights": "Case weights",
     "se": "Standard errors",
     "n": "Observations",
     "units": "Units",
@@ -34,6 +37,7 @@ STATS = {
     "logll": "Log-likelihood",
     "aic": "AIC",
     "schwarz": "Schwarz criterion",
+    "chow": "Chow test, p",
     "j": "J test, p",
     "moran": "Moran test, p",
     "ar2": "AR(2) test, p",
@@ -41,7 +45,9 @@ STATS = {
     "root": "Largest root",
 }
 CRITERIA = ("logll", "aic", "schwarz")
-DEFAULT_STATS = ("model", "y", "matrices", "effects", "factors", "se", "n", "r2", "r2_within")
+#: What a reader must be told of any model, where it applies.
+SETTING = ("effects", "factors", "regimes", "case_weights", "se", "n")
+DEFAULT_STATS = ("model", "y", "matrices", *SETTING, "r2", "r2_within")
 _SPREG_KINDS = {
     "TSLS": "2SLS",
     "GM_Lag": "Lag, 2SLS",
@@ -114,6 +120,10 @@ class Column:
         return ["W"] if self.result is None else describe.prefixes(self.result)
 
     @property
+    def regimes(self) -> list[str]:
+        return [] if self.result is None else describe.regimes(self.result)
+
+    @property
     def symbols(self) -> dict[str, str]:
         if self.result is None:
             return {"CONSTANT": "Constant", "lambda": "\u03bb"}
@@ -181,8 +191,43 @@ class Column:
             return None
 
 
+class RegimeColumn(Column):
+    """One regime of a model: its own coefficients and the shared ones, under their bare names."""
+
+    def __init__(self, model: Any, regime: int) -> None:
+        super().__init__(model)
+        assert self.result is not None
+        self._regime, self._prefix = regime, f"{self.regimes[regime]}_"
+        rows = (row for row in self.result.parameters if row.regime in (regime, None))
+        self._names = {row.bare or row.name: row.name for row in rows}
+
+    def coefficients(self) -> pd.DataFrame:
+        return super().coefficients().loc[list(self._names.values())].set_axis(list(self._names))
+
+    def impacts(self, by: str, horizon: Any) -> pd.DataFrame:
+        table = super().impacts(by, horizon)
+        count = len(table) // len(self.regimes)
+        own = table.iloc[self._regime * count : (self._regime + 1) * count]
+        return own.rename(lambda name: name.removeprefix(self._prefix))
+
+    def term(self, name: str) -> str:
+        whole = self._names.get(name, name)
+        return super().term(whole)[len(whole) - len(name) :]
+
+    def role(self, name: str) -> str:
+        return super().role(self._names.get(name, name))
+
+    def stat(self, key: str) -> Any:
+        assert self.result is not None and self.result.assembly.regimes is not None
+        if key != "n":
+            return super().stat(key)
+        return int(
+            np.sum(self.result.seen(self.result.assembly.regimes.groups.codes) == self._regime)
+        )
+
+
 def _own_stats(result: Result) -> dict[str, Callable[[], Any]]:
-    roster = result.sample.roster
+    roster, regimes = result.sample.roster, result.assembly.regimes
     is_panel = result.sample.panel is not None
     return {
         "model": lambda: describe.kind(result),
@@ -191,6 +236,9 @@ def _own_stats(result: Result) -> dict[str, Callable[[], Any]]:
             ", ".join(t.name for t in result.effects.terms if t.variable != "mean") or None
         ),
         "factors": lambda: _factors(result),
+        "regimes": lambda: None if regimes is None else regimes.name,
+        "case_weights": lambda: _case_weights(result),
+        "chow": lambda: None if regimes is None else chow(result).joint[1],
         "se": lambda: result.dependence.label(is_brief=True),
         "n": lambda: result.n,
         "units": lambda: len(roster.units) if is_panel else None,
@@ -202,6 +250,11 @@ def _own_stats(result: Result) -> dict[str, Callable[[], Any]]:
         "f": lambda: _least_f(result),
         "root": lambda: dynamics.largest_root(result) if result.is_dynamic else None,
     }
+
+
+def _case_weights(result: Result) -> str | None:
+    name = result.sample.name_case_weights
+    return "Yes" if name == "case_weights" else name or None
 
 
 def _factors(result: Result) -> int | str | None:

@@ -10,14 +10,34 @@ from ..operators.matrices import Array
 _VARIANCES = {"sigma2_v": "v", "sigma2_1": "1", "sigma2_mu": "\u03bc", "sigma2_alpha": "\u03b1"}
 
 
-def squared_correlation(a: Array, b: Array) -> float:
-    a, b = a - a.mean(), b - b.mean()
+def squared_correlation(a: Array, b: Array, weights: Array | None = None) -> float:
+    a, b = (own - np.average(own, weights=weights) for own in (a, b))
+    if weights is not None:
+        a, b = a * np.sqrt(weights), b * np.sqrt(weights)
     spread = (a @ a) * (b @ b)
     return float((a @ b) ** 2 / spread) if spread else 0.0
 
 
+def sum_of_squares(result: Result, values: Array) -> float:
+    """Add up the squares of the seen rows, with any case weights."""
+    weights = result.sample.case_weights
+    return float(np.sum(result.seen(values**2 if weights is None else weights * values**2)))
+
+
+def regime_variances(result: Result) -> Array:
+    """Return each regime's sigma2. A robust fit weights by none, so its residuals give them."""
+    own, shares = result.assembly.regimes, result.sample.regime_variances
+    assert own is not None
+    if shares is not None:
+        return result.solution.sigma2 * shares
+    if not own.options.errors or result.assembly.has_random_effects:
+        return np.full(len(own), result.solution.sigma2)
+    squares = result.whitening()(result.solution.residuals) ** 2
+    return result.solution.sigma2 * own.groups.means(squares) / squares.mean()
+
+
 def pseudo_r2(result: Result, predicted: Array | None = None) -> float:
-    predicted = result.y - result.solution.residuals if predicted is None else predicted
+    predicted = result.y - result.residuals if predicted is None else predicted
     return squared_correlation(result.seen(result.y), result.seen(predicted))
 
 
@@ -33,7 +53,11 @@ def within_r2(result: Result) -> float | None:
     if not problem.effects:
         return None
     y, z = problem.demeaned
-    return squared_correlation(result.seen(y), result.seen(z @ result.solution.delta))
+    a, b = result.seen(y), result.seen(z @ result.solution.delta)
+    if problem.roots is None:
+        return squared_correlation(a, b)
+    roots = result.seen(problem.roots)
+    return squared_correlation(a / roots, b / roots, roots**2)
 
 
 def kind(result: Result) -> str:
@@ -67,7 +91,7 @@ def matrices(result: Result) -> str:
     used = {
         id(m): key
         for part in roles_in_use(result)
-        for w in [result.weights(part)]
+        for w in [result.assembly.given(part)]
         for m, key in zip(w.matrices, w.keys or [1])
     }
     if used and all(isinstance(key, str) for key in used.values()):
@@ -82,14 +106,19 @@ def roles_in_use(result: Result) -> list[str]:
 
 def prefixes(result: Result) -> list[str]:
     """Return the names of the matrices, as they stand before a lagged variable."""
-    return result.weights("lag").prefixes() + result.weights("slx").prefixes()
+    return result.assembly.given("lag").prefixes() + result.assembly.given("slx").prefixes()
+
+
+def regimes(result: Result) -> list[str]:
+    """Return the names of any regimes, as they stand before a coefficient's."""
+    return [] if result.assembly.regimes is None else result.assembly.regimes.names
 
 
 def symbols(result: Result) -> dict[str, str]:
     """Return each parameter of the errors as a paper writes it, then any matrix after a space."""
     found = {"CONSTANT": "Constant"}
     for part, word, letter in (("error", "lambda", "\u03bb"), ("moving", "theta", "\u03b8")):
-        for name in result.parameters.names_of(part):
+        for name in (row.bare or row.name for row in result.parameters if row.role == part):
             found[name] = f"{letter} {name[len(word) + 1 :]}".strip()
     return found | {
         name: f"\u03c3\xb2 {_VARIANCES.get(name, name)}"

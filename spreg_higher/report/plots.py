@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from ..errors import InputError, listing, warn
 from ..inference import impacts
-from ..inference.parameters import PROCESSES
+from ..inference.parameters import PROCESSES, Parameter
 from ..inference.result import Result
 from ..inputs import naming
 from ..inputs.options import choice
@@ -44,9 +44,8 @@ def _bars(table: pd.DataFrame) -> Any:
 
 def labels_for(result: Result, labels: Mapping[str, str] | None) -> Labels:
     symbols, variables = describe.symbols(result) if labels else {}, result.sample.names["y"]
-    return Labels(
-        labels, describe.prefixes(result), symbols, [*variables, *result.parameters.names]
-    )
+    names = [*variables, *result.parameters.names]
+    return Labels(labels, describe.prefixes(result), symbols, names, describe.regimes(result))
 
 
 def coefficients(
@@ -60,8 +59,9 @@ def coefficients(
 ) -> Any:
     """Draw estimates with their intervals, the first at the top."""
     names = choose(
-        dict(zip(result.parameters.names, result.parameters.terms)),
+        {result.parameters[i].name: result.parameters[i].term for i in result.listed},
         describe.prefixes(result),
+        describe.regimes(result),
         keep,
         drop,
     )
@@ -77,12 +77,25 @@ def coefficients(
     return ax
 
 
+def _series(
+    result: Result, alpha: float, rows: list[tuple[str, Parameter]]
+) -> dict[str, pd.DataFrame]:
+    """Index coefficients by their matrices, with a series for each name and regime."""
+    regimes, table = result.assembly.regimes, result.table(alpha)
+    found: dict[str, dict[Any, str]] = {}
+    for name, row in rows:
+        if regimes is not None and row.regime is not None:
+            name = f"{name}, {_plain(regimes.names[row.regime])}"
+        keys = result.assembly.given(row.role).keys or [1]
+        found.setdefault(name, {})[keys[row.matrix or 0]] = row.name
+    return {name: table.loc[list(own.values())].set_axis(list(own)) for name, own in found.items()}
+
+
 def _processes(result: Result, alpha: float) -> dict[str, pd.DataFrame]:
-    series = {
-        rf"$\{name}$": result.table(alpha).iloc[places].set_axis(result.weights(role).keys or [1])
-        for role, name in PROCESSES.items()
-        if len(places := result.parameters.places(role))
-    }
+    rows = [(rf"$\{name}$", role) for role, name in PROCESSES.items()]
+    series = _series(
+        result, alpha, [(n, p) for n, role in rows for p in result.parameters if p.role == role]
+    )
     if not series:
         hint = " For the lags of x, pass variable=." if result.parameters.count("slx") else ""
         raise InputError(f"This model has no rho, lambda or theta to draw.{hint}")
@@ -91,7 +104,7 @@ def _processes(result: Result, alpha: float) -> dict[str, pd.DataFrame]:
 
 def _lags_of(result: Result, alpha: float, variable: str, label: Labels) -> dict[str, pd.DataFrame]:
     """Return the coefficients of one variable's lags, a series for each power of the matrices."""
-    parameters, keys = result.parameters, result.weights("slx").keys or [1]
+    parameters = result.parameters
     lagged = list(dict.fromkeys(str(parameters[i].variable) for i in parameters.places("slx")))
     if not lagged:
         raise InputError(
@@ -99,17 +112,11 @@ def _lags_of(result: Result, alpha: float, variable: str, label: Labels) -> dict
         )
     if len(found := naming.find(variable, lagged, lagged)) != 1:
         raise InputError(f"variable must be one of {listing(lagged)}; got {variable!r}.")
-    powers: dict[int, dict[Any, int]] = {}
-    for i in parameters.places("slx"):
-        if (own := parameters[i]).variable == lagged[found[0]]:
-            powers.setdefault(len(own.word), {})[keys[own.matrix or 0]] = i
-    name, table = _plain(label(lagged[found[0]])), result.table(alpha)
-    return {
-        name if power == 1 else f"{name}, power {power}": table.iloc[list(own.values())].set_axis(
-            list(own)
-        )
-        for power, own in powers.items()
-    }
+    name, rows = _plain(label(lagged[found[0]])), []
+    for row in (p for p in parameters if p.role == "slx" and p.variable == lagged[found[0]]):
+        power = len(row.word) - (row.regime is not None)
+        rows.append((name if power == 1 else f"{name}, power {power}", row))
+    return _series(result, alpha, rows)
 
 
 def decay(
@@ -206,8 +213,21 @@ def residuals_map(result: Result, period: Any) -> tuple[pd.Series, str]:
             f"period must be one of {listing(periods[np.unique(times[shown])])}; got {period!r}."
         )
     values, is_then = np.full(len(roster.units), np.nan), times[shown] == place
-    values[units[shown][is_then]] = result.seen(result.solution.residuals)[is_then]
+    values[units[shown][is_then]] = result.seen(result.residuals)[is_then]
     return roster.by_unit({"u": values})["u"], f", {periods[place]}" * (len(periods) > 1)
+
+
+def _outline_regimes(result: Result, geometry: Any, ax: Any) -> None:
+    """Draw the regimes' borders on a map of polygons, unless units change their regime."""
+    regimes, roster = result.assembly.regimes, result.sample.roster
+    if regimes is None or not (geometry.geometry.geom_type.str.endswith("Polygon")).all():
+        return
+    codes = np.empty(len(roster.units), int)
+    codes[roster.cells[0]] = regimes.groups.codes
+    if (codes[roster.cells[0]] == regimes.groups.codes).all():
+        shapes = geometry.geometry.iloc[roster.find_shapes(geometry)].make_valid().to_frame()
+        borders = shapes.dissolve(codes[roster.listed]).boundary
+        borders.plot(ax=ax, color="black", linewidth=1.1)
 
 
 def choropleth(
@@ -248,6 +268,7 @@ def choropleth(
     options |= {"edgecolor": "0.4", "linewidth": 0.3} if len(frame) < 1000 else {"linewidth": 0}
     ax = _axes(ax)
     frame.plot(column=column, ax=ax, **options | style)
+    _outline_regimes(result, geometry, ax)
     ax.set_title(_plain(title))
     ax.set_axis_off()
     return ax

@@ -32,7 +32,7 @@ class Maketables:
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         clusters = self._result.sample.clusters
         kind = self._result.dependence.label(is_brief=True)
-        return {"vcov_type": kind, "clustervar": clusters.name if clusters else None}
+        return {"vcov_type": kind, "clustervar": "+".join(own.name for own in clusters) or None}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

@@ -6,19 +6,30 @@ from typing import Any
 
 from ..errors import InputError, listing
 from ..inputs import naming
+from ..inputs.regimes import GLOBAL
 
 
-def choose(terms: Mapping[str, str], prefixes: Sequence[str], keep: Any, drop: Any) -> list[str]:
-    """Return the names that are kept, in the order of ``keep``. A term brings its lags in space."""
-    names, own = list(terms), list(terms.values())
+def choose(
+    terms: Mapping[str, str], prefixes: Sequence[str], regimes: Sequence[str], keep: Any, drop: Any
+) -> list[str]:
+    """Return the names that are kept, in the order of ``keep``.
+
+    A name brings those of its regimes, and a term also its lags in space.
+    """
+    names, marks = list(terms), [*regimes, GLOBAL] if regimes else []
+    bare, own = (
+        [_split_prefix(text, marks)[1] for text in texts] for texts in (names, terms.values())
+    )
     unlagged = [_split_prefix(term, prefixes)[1] for term in own]
 
     def find(option: str, wanted: Any) -> list[str]:
         found = []
         is_one = isinstance(wanted, str) or not hasattr(wanted, "__iter__")
         for item in map(str, [wanted] if is_one else wanted):
-            places = naming.find(item, names, own)
-            if len(places) != 1 or naming.squash(names[places[0]]) != naming.squash(item):
+            places = naming.find(item, bare, own) or naming.find(item, names, list(terms.values()))
+            if places and naming.squash(bare[places[0]]) == naming.squash(item):
+                places = [place for place, name in enumerate(bare) if name == bare[places[0]]]
+            elif naming.squash(item) not in map(naming.squash, names):
                 places += naming.find(item, [""] * len(names), unlagged)
             if not places:
                 known = listing(dict.fromkeys(own), most=20)
@@ -52,6 +63,7 @@ class Labels:
         prefixes: Sequence[str],
         symbols: Mapping[str, str],
         variables: Collection[str],
+        regimes: Sequence[str] = (),
     ) -> None:
         """``symbols`` has the label of each parameter that belongs to none of the ``variables``."""
         if labels is not None and not isinstance(labels, Mapping):
@@ -60,7 +72,9 @@ class Labels:
             )
         self._labels = {naming.squash(name): str(label) for name, label in (labels or {}).items()}
         self._prefixes, self._symbols = prefixes, symbols
-        self._variables = variables if labels else ()
+        self._regimes = [*regimes, GLOBAL] if regimes else []
+        bare = (_split_prefix(name, self._regimes)[1] for name in variables)
+        self._variables = {*variables, *bare} if labels else ()
 
     def __call__(self, name: str) -> str:
         return self._find(name) or name
@@ -76,6 +90,9 @@ class Labels:
                 if matrix
                 else symbol
             )
+        mark, rest = _split_prefix(name, self._regimes)
+        if mark and (label := self._find(rest)):
+            return label if mark == GLOBAL else f"{label}, {self(mark)}"
         prefix, rest = _split_prefix(name, self._prefixes)
         if prefix and (label := self._find(rest)):
             return f"{self(prefix)} \xd7 {label}"

@@ -6,16 +6,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import listing
 from ..estimators.description import Wording
 from ..gmm.dependence import Conley, White
 from ..inference import impacts
+from ..inference.chow import chow_tests
 from ..inference.hypotheses import ChiSquareTest, joint_tests
-from ..inference.parameters import ENDOGENOUS
+from ..inference.parameters import ENDOGENOUS, PROCESSES
 from ..inference.result import Result
 from ..inference.weak_instruments import first_stage, rests_on_instruments
+from ..inputs import naming
 from ..operators.matrices import neighbour_counts, row_sums
 from ..spreg_bridge import Report
 from . import describe, escape, text
@@ -49,19 +52,23 @@ def header(result: Result, r2: float, reduced_r2: float | None, facts: Mapping[s
     if reduced_r2 is not None:
         top += text.pairs({"Spatial Pseudo R-squared": reduced_r2})
     top += text.pairs(facts)
+    if (weights := result.sample.case_weights) is not None:
+        span = f"from {weights.min():.4g} to {weights.max():.4g}"
+        top += text.paragraph(f"{'Case weights':<20}", f"{result.sample.name_case_weights}, {span}")
     if within is not None:
         top += text.paragraph(f"{'Fixed effects':<20}", describe.effects(result))
     return top
 
 
 def summary(result: Result, heading: Heading) -> str:
-    options, names, y = result.options, result.parameters.names, result.seen(result.y)
+    options, table, y = result.options, result.table(), result.seen(result.y)
+    names = list(table.index)
     instrumented, excluded = _instruments(result)
     is_short = bool(instrumented) and 0 < len(excluded) <= text.MOST_INSTRUMENTS
     robust = _spregs_errors(result)
     middle = [
         "" if is_short else text.instruments(instrumented, excluded),
-        text.small_values(names, result.estimates, result.std_err),
+        text.small_values(names, table["estimate"], table["std_err"]),
         text.remarks(result.warnings, result.notes),
     ]
     report = Report(
@@ -76,8 +83,8 @@ def summary(result: Result, heading: Heading) -> str:
         std_y=float(y.std(ddof=1)),
         r_squared=heading.r_squared if result.student is not None else None,
         names=names,
-        table=result.table().to_numpy()[:, :4],
-        covariance=result.covariance,
+        table=table.to_numpy()[:, :4],
+        covariance=result.covariance[np.ix_(result.listed, result.listed)],
         show_covariance=options.vm,
         robust=robust,
         name_gwk=str(options.name_gwk or "unknown"),
@@ -93,6 +100,7 @@ def _sections(result: Result, heading: Heading) -> str:
     moments = result.estimator.moments(_wording(result))
     parts = [
         _weights(result),
+        _regimes(result),
         _first_stage(result),
         text.tests("JOINT WALD TESTS", {test.null: test for test in joint_tests(result)}),
         text.tests("SPECIFICATION TESTS", heading.tests),
@@ -146,12 +154,25 @@ def _first_stage(result: Result) -> str:
     return text.table("FIRST STAGE", table, {"Conditional F": ".1f"})
 
 
+def _regimes(result: Result) -> str:
+    if (regimes := result.assembly.regimes) is None:
+        return ""
+    rows = np.bincount(result.seen(regimes.groups.codes), minlength=len(regimes))
+    columns = {"Rows": rows, "Sigma-square": describe.regime_variances(result)}
+    table = pd.DataFrame(columns, pd.Index(regimes.names, name=regimes.name))
+    page = text.table("REGIMES", table, {"Rows": ",d", "Sigma-square": ".6g"})
+    if any(map(result.assembly.is_split, PROCESSES)):
+        links = "cut" if regimes.options.cuts else "kept"
+        page += f"Where rho or lambda differs by regime, the links between regimes are {links}.\n"
+    return page + text.tests("REGIMES DIAGNOSTICS - CHOW TEST", chow_tests(result))
+
+
 def _weights(result: Result) -> str:
     rows: dict[int, dict[str, Any]] = {}
     uses = {"lag": ("W", "lag"), "error": ("M", "error"), "moving": ("N", "MA"), "slx": ("S", "x")}
     parts = describe.roles_in_use(result)
     for part in parts:
-        weights, (letter, use) = result.weights(part), uses[part]
+        weights, (letter, use) = result.assembly.given(part), uses[part]
         is_first = result.assembly.argument(part) == result.assembly.argument(parts[0])
         for matrix, name in zip(weights.matrices, weights.prefixes("W" if is_first else letter)):
             if id(matrix) in rows:
@@ -183,12 +204,13 @@ def _impacts(result: Result, method: str) -> str:
     )
     table = table[["direct", "indirect", "total"]].rename(columns=str.title)
     title += f"Impacts computed using the '{method}' method."
+    if result.assembly.regimes is not None:
+        title += "\nEach row is the effect on a regime's units of a rise in all the units."
     if method == "simple":
         title += "\nIts direct effect leaves out feedback; impacts() has it, with standard errors."
-    terms = dict(zip(result.parameters.names, result.parameters.terms))
-    many = [
-        t for t, count in Counter(terms[n] for n in table.index).items() if count > _MOST_LEVELS
-    ]
+    terms = {name: naming.term_of(name) for name in table.index}
+    terms |= {row.name: row.term for row in result.parameters if row.name in terms}
+    many = [term for term, count in Counter(terms.values()).items() if count > _MOST_LEVELS]
     x, columns = result.sample.values["x"], result.sample.names["x"]
     dummies = [n for j, n in enumerate(columns) if n in table.index and set(x[:200, j]) <= {0, 1}]
     hidden = [name for name in table.index if terms[name] in many]
@@ -229,6 +251,8 @@ def notebook(
         z=estimates["z"].map("{:.2f}".format), pvalue=estimates["pvalue"].map("{:.4f}".format)
     )
     tests = {test.null: test for test in joint_tests(result)} | dict(own_tests)
+    if result.assembly.regimes is not None:
+        tests["The regimes are alike (Chow)"] = chow_tests(result)["Global test"]
     rows = [(f"{t.stat:.2f}", t.df, f"{t.pvalue:.4f}") for t in tests.values()]
     parts = [
         f"<p><strong>{html.escape(heading)}</strong></p>",

@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import InputError
 from ..inference.impacts import ROWS
 from ..inputs.options import choice, flag, whole
-from .columns import CRITERIA, DEFAULT_STATS, STATS, Column
+from .columns import CRITERIA, DEFAULT_STATS, SETTING, STATS, Column, RegimeColumn
 from .row_labels import Labels, choose, require_rows
 from .writers import WRITERS, Sheet
 
@@ -51,6 +51,7 @@ def etable(
     horizon: str | int = "short",
     path: str | os.PathLike[str] | None = None,
     mark_warnings: bool = True,
+    by_regime: bool = False,
 ) -> Any:
     """Set fitted models side by side.
 
@@ -75,10 +76,10 @@ def etable(
     labels : dict, optional
         A label for any name. That of a variable also serves its lags, levels and products.
     stats : list of str, optional
-        The rows at the foot, from "model", "y", "matrices", "effects", "factors", "se", "n", "r2"
-        and "r2_within", which are the default, and "logll", "aic", "schwarz", "units", "periods",
-        "j", "moran", "ar2", "f" and "root". The default gains "j" if that test rejects any of the
-        models strongly.
+        The rows at the foot, from "model", "y", "matrices", "effects", "factors", "regimes",
+        "case_weights", "se", "n", "r2" and "r2_within", which are the default, and "logll", "aic",
+        "schwarz", "units", "periods", "chow", "j", "moran", "ar2", "f" and "root". The default
+        gains "j" if that test rejects any of the models strongly.
     what : {"coefficients", "impacts"}
         The estimates, or the direct, indirect and total effects.
     by, horizon : optional
@@ -87,6 +88,9 @@ def etable(
         Also write the table to this file.
     mark_warnings : bool
         False leaves out the daggers, for a paper whose text deals with the warnings.
+    by_regime : bool
+        Give each regime of a model a column. Shared coefficients stand in all of them, and the
+        rows at the foot are the whole model's, apart from "n".
 
     Returns
     -------
@@ -105,6 +109,8 @@ def etable(
     digits, stars = whole("digits", digits, 0, 100), flag("stars", stars)
     is_impacts = choice("what", what, ("coefficients", "impacts")) == "impacts"
     columns, headings = _read_models(models, names)
+    if is_split := flag("by_regime", by_regime):
+        columns, headings = _by_regime(columns, headings, Labels(labels, [], {}, []))
     tables = coefficients = [column.coefficients() for column in columns]
     notes = []
     if is_impacts:
@@ -122,10 +128,13 @@ def etable(
         roles = {name: c.role(name) for c, table in zip(columns, tables) for name in table.index}
         shown = {name: shown[name] for name in sorted(shown, key=lambda n: _ORDER[roles[n]])}
     prefixes = [prefix for column in columns for prefix in column.prefixes]
-    rows = require_rows([n for n in choose(shown | known, prefixes, keep, drop) if n in shown])
+    regimes = [] if is_split else [name for column in columns for name in column.regimes]
+    chosen = choose(shown | known, prefixes, regimes, keep, drop)
+    rows = require_rows([name for name in chosen if name in shown])
     symbols = {name: symbol for column in columns for name, symbol in column.symbols.items()}
     variables = {*known, *(column.stat("y") for column in columns)}
-    label = Labels(labels, prefixes, symbols if labels or format in _TYPESET else {}, variables)
+    symbols = symbols if labels or format in _TYPESET else {}
+    label = Labels(labels, prefixes, symbols, variables, regimes)
 
     def cells(name: str, effect: str) -> list[tuple[str, str]]:
         keys = [effect, f"{effect}_se", f"{effect}_p"] if effect else _COEFFICIENT
@@ -159,6 +168,8 @@ def etable(
         notes += ["The likelihoods are of different data or effects, and cannot be compared."] * (
             len(kinds) > 1
         )
+    if is_split:
+        notes += ["Statistics other than the observations are those of all the regimes together."]
     notes += ["Standard errors in parentheses."]
     notes += ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * stars
     notes += [f"{_MARK} The fit has warnings."] * any(marks)
@@ -194,6 +205,21 @@ def _read_models(models: Any, names: Any) -> tuple[list[Column], list[str]]:
     if not columns or len(headings) != len(columns):
         raise InputError(f"Got {len(columns)} models and {len(headings)} names; need one each.")
     return columns, headings
+
+
+def _by_regime(
+    columns: list[Column], headings: list[str], label: Labels
+) -> tuple[list[Column], list[str]]:
+    if not any(column.regimes for column in columns):
+        raise InputError("by_regime=True needs a model of this package that has regimes.")
+    found: list[tuple[Column, str]] = []
+    for column, heading in zip(columns, headings):
+        start = "" if len(columns) == 1 else f"{heading} "
+        own = enumerate(column.regimes)
+        found += [(RegimeColumn(column.model, g), start + label(name)) for g, name in own]
+        if not column.regimes:
+            found.append((column, heading))
+    return [column for column, _ in found], [heading for _, heading in found]
 
 
 def _terms(columns: list[Column], tables: list[pd.DataFrame]) -> dict[str, str]:
@@ -254,16 +280,18 @@ def _footer(
             if key in ("matrices", "effects"):
                 return ", ".join(map(label, value.split(", ")))
             start, by, name = value.partition("Clustered by ")
-            return by + label(name) if by and not start else label(value)
+            return (
+                by + " and ".join(map(label, name.split(" and ")))
+                if by and not start
+                else label(value)
+            )
         if value is None or np.isnan(value):
             return ""
         return (
             f"{value:,}" if isinstance(value, int) else f"{value:.{1 if key == 'f' else digits}f}"
         )
 
-    default: Sequence[str] = (
-        ("model", "y", "effects", "factors", "se", "n") if is_impacts else DEFAULT_STATS
-    )
+    default: Sequence[str] = ("model", "y", *SETTING) if is_impacts else DEFAULT_STATS
     if any(column.is_rejected for column in columns):
         default = (*default, "j")
     keys = (

@@ -14,7 +14,7 @@ from spreg_higher import (
     GM_Panel_HigherOrder,
 )
 from spreg_higher.gmm import projected
-from spreg_higher.operators import effects as operators
+from spreg_higher.operators import projection as operators
 
 RHO, LAM = [0.3, 0.2], [0.3, 0.2]
 

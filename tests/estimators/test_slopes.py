@@ -16,7 +16,7 @@ from spreg_higher.estimators.two_stage import TwoStage
 from spreg_higher.inputs.arguments import Arguments, PanelKeys
 from spreg_higher.inputs.specification import Specification
 from spreg_higher.models.fitting import fit_model
-from spreg_higher.operators import effects as module
+from spreg_higher.operators import projection as module
 from spreg_higher.operators.effects import Effect, Effects
 from spreg_higher.operators.groups import Grouping
 

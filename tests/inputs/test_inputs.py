@@ -285,7 +285,6 @@ def spoiled(value):
         ({"slx_lags": 1, "slx_vars": ["x3"]}, "'x3'"),
         ({"name_x": ["a"]}, "name_x has 1 names"),
         ({"align": "ids"}, "the weights has none"),
-        ({"regimes": SHUFFLE % 2}, "regimes is not supported"),
         ({"w_lag": 2}, "Unknown keyword 'w_lag'. Did you mean 'w_lags'"),
     ],
 )

@@ -81,8 +81,6 @@ def test_spregs_keywords_are_taken_checked_and_stored():
     for name in ("vif", "moran", "white_test", "nonspat_diag"):
         with pytest.raises(InputError, match="True or False"):
             OLS_HigherOrder(Y, X, NEAR, **{name: "no"})
-    with pytest.raises(InputError, match="regimes"):
-        OLS_HigherOrder(Y, X, regimes=DATA.kind)
     with pytest.raises(InputError, match="Pass them as w"):
         OLS_HigherOrder(Y, X, moran=True)
     assert "Moran's I (error)" in OLS_HigherOrder(Y, X, NEAR, moran=True).summary

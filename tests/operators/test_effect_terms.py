@@ -5,7 +5,7 @@ import pytest
 from helpers import close
 from scipy.linalg import orth
 
-from spreg_higher.operators import effects as module
+from spreg_higher.operators import projection as module
 from spreg_higher.operators.effects import Effect, Effects
 from spreg_higher.operators.groups import Grouping
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ...operators import traces
 from ...operators.group_slopes import SlopedGrouping, ranks_of
+from ...operators.groups import Grouping
 from ...operators.matrices import (
     Array,
     Matrix,
@@ -78,7 +79,7 @@ class Centring:
     def _levels(self) -> Matrix | None:
         """The largest set's dummies, of unit length."""
         groups = self._problem.effects.largest
-        return None if groups is None else groups.dummies @ sparse.diags_array(groups.sizes**-0.5)
+        return None if groups is None else groups.columns @ sparse.diags_array(groups.masses**-0.5)
 
     @cached_property
     def _controls(self) -> Controls:
@@ -166,8 +167,26 @@ class Centring:
         """A squared residual mixes its group's variances. Undo that for the largest set."""
         if (groups := self._problem.effects.remove.swept) is None:
             return diagonals
+        if groups.roots is not None and not isinstance(groups, SlopedGrouping):
+            return _unmixed_by_leverage(diagonals, groups)
         sizes, used = groups.sizes[groups.codes], ranks_of(groups)[groups.codes]
         means = groups.means(diagonals)[groups.codes]
         within = np.where(sizes > 2 * used, sizes / np.maximum(sizes - 2 * used, 1), 0)
         between = np.where(sizes > used, sizes / np.maximum(sizes - used, 1), 0)
         return scale_rows(diagonals - means, within) + scale_rows(means, between)
+
+
+def _unmixed_by_leverage(diagonals: Array, groups: Grouping) -> Array:
+    """Solve (Q o Q) d = diagonals, where that matrix is diag(1 - 2h) + h h' in each group.
+
+    It is nearly singular where two rows hold all the weight, and such a group gets one value.
+    """
+    h, codes = groups.leverages, groups.codes
+    own = np.where(np.abs(1 - 2 * h) < 1e-7, 1e-7, 1 - 2 * h)
+    squares, cubes = groups.sums(h**2), groups.sums(h**3)
+    is_spread = 1 - 3 * squares + 2 * cubes > 0.02  # the chance that three draws all differ
+    divisors = np.where(is_spread, 1 + groups.sums(h**2 / own), 1)
+    shared = scale_rows(groups.sums(scale_rows(diagonals, h / own)), 1 / divisors)
+    solved = scale_rows(diagonals - scale_rows(shared[codes], h), 1 / own)
+    pooled = scale_rows(groups.sums(diagonals), 1 / np.maximum(groups.sizes - 1, 1))
+    return np.where(is_spread[codes, None], solved, pooled[codes])

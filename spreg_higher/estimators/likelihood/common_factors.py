@@ -79,10 +79,10 @@ def require_bearable(problem: Problem, count: int) -> None:
     assert problem.panel is not None
     if problem.panel.is_stacked or any(t.kind == "absorbed" for t in problem.effects.terms):
         raise InputError(
-            "Unseen factors need a balanced panel whose weights stay the same, and no absorb. In "
-            'a static panel, pass factors="averages" in their place.'
+            "Unseen factors need a balanced panel whose weights, regimes and case weights stay "
+            'the same, and no absorb. In a static panel, pass factors="averages" in their place.'
         )
-    if not (problem.effects or np.ptp(problem.z[:, : problem.exogenous], axis=0).all()):
+    if not (problem.effects or problem.varies[: problem.exogenous].all()):
         raise InputError(
             "Unseen factors can stand in for the constant, which they then leave unidentified. "
             'Pass effects="fixed", or constant=False so that the factors carry the level of y.'

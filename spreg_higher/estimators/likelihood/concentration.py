@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...gmm.whitening import Whitening
-from ...operators.matrices import Array, row_sums
+from ...operators.matrices import Array, lag
 from ..records import Problem
 from .common_factors import Factors, FactorWhitening, free_shape, require_apart
 from .grid_centring import is_grid
@@ -40,7 +40,8 @@ class Concentration:
         self._factors: tuple[Array, Factors, Array] | None = None
         self._held: Factors | None = None
         # Effects that pass through the filter unchanged leave the Gram matrix the same everywhere.
-        has_equal_rows = all(np.ptp(row_sums(matrix)) < 1e-12 for matrix in problem.error)
+        ones = problem.effects.shift(problem.shape[0])
+        has_equal_rows = all(np.ptp(lag(m, ones) / ones) < 1e-12 for m in problem.error)
         passes = is_grid(problem) and (has_equal_rows or not problem.time_effects)
         self._is_fixed = (passes or not problem.effects) and not (random_effects or factors)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...gmm.dependence import Clustered
+from ...gmm.dependence import Clustered, TwoWay
 from ...notices import Notice, note, warning
 from ...operators.matrices import Array
 from ..description import Description, Estimator
@@ -14,7 +14,7 @@ from .accuracy import accuracy
 from .common_factors import MOST_AUTO, chosen_count, most_factors, require_bearable
 from .concentration import Point
 from .entrants import with_entrants
-from .information import Scores
+from .information import information
 from .ridge import allow_for_ridge
 from .serial_checks import check_panel, serial_statistic
 from .summits import estimates, maxima
@@ -41,21 +41,21 @@ class Likelihood(Estimator):
         return self._fit(problem, self.choices())
 
     def _fit(self, problem: Problem, choices: Choices) -> Solution:
-        has_mean = np.ptp(problem.z[:, : problem.z.shape[1] - len(problem.lag)], axis=0).any()
+        has_mean = problem.varies[: problem.z.shape[1] - len(problem.lag)].any()
         if not has_mean and (problem.panel is not None or not problem.effects):
             refuse_exchangeable(problem.lag, problem.error)
         problem, fitted = with_entrants(problem)
-        surface, is_robust = Surface(problem, choices), problem.dependence.is_robust
+        surface = Surface(problem, choices)
         summits = maxima(surface, self.epsilon)
         summit, peak, notices = estimates(surface, summits[0], self.epsilon)
         logll, logll_error = surface.logll(peak)
-        weights = surface.weights(summit.local.at, is_robust)
+        weights = surface.final_weights(summit.local.at)
         point = surface.point(summit.theta)
-        found = Scores(surface, point, weights).information(choices.exact)
+        found, repairs = information(surface, point, weights)
         serial = serial_statistic(surface, point, found)
         over_time = check_panel(surface, point, found, serial)
         notices += over_time or check_variances(surface, point, found)
-        notices += _wide_clusters(problem)
+        notices += repairs + _wide_clusters(problem)
         notices += accuracy(surface, summit, found, logll_error)
         covariance, confused = allow_for_ridge(surface, [summit, *summits[1:]], found.covariance)
 
@@ -112,6 +112,9 @@ class PanelLikelihood(Likelihood):
             count = solution.factors.shape[1]
         return Choices(self.method != "auto", self.random_effects, count, self.lee_yu)
 
+    def counted_rows(self, problem: Problem, solution: Solution) -> int:
+        return super().counted_rows(problem, solution) if self.lee_yu else len(problem.y)
+
     def likelihood_kind(self, problem: Problem, solution: Solution) -> str | None:
         if count := self.choices(solution).factors:
             return f"net of {count} factor{'s' * (count > 1)}"
@@ -146,9 +149,9 @@ class PanelLikelihood(Likelihood):
 
 def _wide_clusters(problem: Problem) -> list[Notice]:
     dependence, panel = problem.dependence, problem.panel
-    if not (isinstance(dependence, Clustered) and panel and (problem.lag or problem.error)):
+    if not (isinstance(dependence, Clustered | TwoWay) and panel and problem.lag + problem.error):
         return []
-    if dependence.clusters.nests_in(panel.units):
+    if isinstance(dependence, Clustered) and dependence.clusters.nests_in(panel.units):
         return []
     text = (
         f"Clustering by {dependence.by!r} gives the estimates of clustering by unit. Shocks that "
@@ -184,7 +187,7 @@ def _with_factors(solution: Solution, surface: Surface, point: Point) -> Solutio
     assert factors is not None
     rest = surface.inner.base(point.theta).split(problem.y - problem.z @ point.delta)[1]
     series = factors.periods * len(factors.periods) ** 0.5
-    loadings = problem.grid(rest - point.residuals) @ series / len(series)
+    loadings = problem.grid(problem.unweigh(rest - point.residuals)) @ series / len(series)
     largest = loadings[np.abs(loadings).argmax(axis=0), np.arange(loadings.shape[1])]
     sums = loadings.sum(axis=0)
     signs = np.sign(np.where(np.abs(sums) > 1e-6 * np.abs(largest), sums, largest))

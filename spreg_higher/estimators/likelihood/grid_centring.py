@@ -55,7 +55,7 @@ class GridCentring:
         """Return orthonormal columns for what Q removes over the periods, and over the units."""
         periods, units = self._series, np.zeros((self._units, 0))
         if self._problem.time_effects:
-            units = responses.errors.apply(np.ones((self._units, 1)))
+            units = responses.errors.apply(self._problem.effects.shift(self._units)[:, None])
             units = units / np.linalg.norm(units)
         if isinstance(whiten := responses.whiten, FactorWhitening):
             periods = _basis(np.hstack((periods, whiten.factors.periods)), False)

@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...gmm.basis import invert_triangle, triangle
-from ...gmm.dependence import Clustered
+from ...gmm.dependence import Clustered, Dependence, TwoWay, without_negative
 from ...gmm.moments import symmetrise
 from ...gmm.projected import Noise
+from ...notices import Notice
 from ...operators import traces
 from ...operators.matrices import Array
 from ...operators.traces import sign_probes
@@ -36,16 +37,31 @@ class Information:
     error: float = 0.0  # the largest relative error of a standard error
 
 
+def information(surface: Surface, point: Point, weights: Array) -> tuple[Information, list[Notice]]:
+    """Return the covariance under the problem's dependence, and a warning if it was mended."""
+    dependence, asks_exact = surface.problem.dependence, surface.choices.exact
+    if not isinstance(dependence, TwoWay):
+        return Scores(surface, point, weights, dependence).information(asks_exact), []
+    first, second, both = (
+        Scores(surface, point, weights, own).information(asks_exact) for own in dependence.parts
+    )
+    added = first.covariance + second.covariance
+    covariance, notices = without_negative(added - both.covariance, added)
+    return replace(first, covariance=covariance), notices
+
+
 class Scores:
     """``weights`` centre the operators: a row for each residual, or one row for all of them."""
 
-    def __init__(self, surface: Surface, point: Point, weights: Array) -> None:
+    def __init__(
+        self, surface: Surface, point: Point, weights: Array, dependence: Dependence
+    ) -> None:
         self._responses = responses = surface.responses(point.theta, 1e-4)
         problem, shocks = surface.problem, point.shocks
         self._k = surface.layout.exogenous
         self._weights = weights
         self._has_effects = surface.has_effects
-        self._is_robust = problem.dependence.is_robust
+        self._is_robust = dependence.is_robust
         self._variance = shocks @ shocks / surface.rows
         self._columns = responses.observed(shocks, point.residuals)
         means, own = self._columns.copy(), slice(self._k, None)
@@ -60,7 +76,7 @@ class Scores:
         self._noise = Noise(len(shocks), np.full(len(shocks), self._variance**0.5))
         self._counted = 1.0
         if self._is_robust:
-            self._noise, self._counted = _robust_noise(surface, shocks)
+            self._noise, self._counted = _robust_noise(surface, shocks, dependence)
         elif (path := _one_path(surface, responses)) is not None and problem.panel is not None:
             sizes = np.tile(path * self._variance**0.5, problem.shape[0])
             self._noise = Noise(len(shocks), sizes, problem.panel.units)
@@ -168,13 +184,13 @@ def _one_path(surface: Surface, responses: Responses) -> Array | None:
     return path * ((periods - series.shape[1]) / (path @ path)) ** 0.5
 
 
-def _robust_noise(surface: Surface, shocks: Array) -> tuple[Noise, float]:
+def _robust_noise(surface: Surface, shocks: Array, dependence: Dependence) -> tuple[Noise, float]:
     """Return the residuals as a root of the shocks' covariance, and the factor for the parameters.
 
     Random effects mix a unit's periods, so each unit is then a cluster at least.
     """
     problem, n = surface.problem, len(shocks)
-    dependence, count = problem.dependence, surface.layout.exogenous + surface.layout.size
+    count = surface.layout.exogenous + surface.layout.size
     if surface.layout.variances and problem.panel and not isinstance(dependence, Clustered):
         dependence = Clustered(problem.panel.units)
     clusters = dependence.clusters if isinstance(dependence, Clustered) else None

@@ -152,6 +152,13 @@ class Surface:
             weights[:, -1] = (traces - self.taken(theta, traces).traces)[-1] / self.rows
         return weights
 
+    def final_weights(self, theta: Array) -> Array:
+        """Return the weights for the covariance, which allow for a variance in each regime."""
+        is_robust, strata = self.problem.dependence.is_robust, self.problem.strata
+        if is_robust or strata is None or not self.layout.lags + self.layout.errors:
+            return self.weights(theta, is_robust)
+        return strata.means(self.weights(theta, True))[strata.codes]
+
     def _centred_diagonals(self, theta: Array) -> Array:
         known, near = self._diagonals, 1e-7 if self.is_exact else 2e-3
         if known is None or self.distance(known[0], theta) > near:
@@ -174,7 +181,9 @@ class Surface:
         """Return the log-likelihood of the data net of any effects, and its error."""
         value, (taken, error) = self.height(theta, self.rows), self.integral(0 * theta, theta)
         errors = [self._repeats * own.value_error for own in self.expansions(theta)]
-        return value + taken, float(np.hypot.reduce([error, *errors]))
+        return value + taken + self.problem.log_jacobian(self.rows), float(
+            np.hypot.reduce([error, *errors])
+        )
 
     def integral(self, start: Array, end: Array) -> tuple[float, float]:
         """Return what the effects take from the log-determinants along a line, and its error."""

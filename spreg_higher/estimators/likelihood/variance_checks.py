@@ -24,7 +24,7 @@ class _Spread:
     def __init__(self, surface: Surface, point: Point) -> None:
         self.squares, self._kept = point.shocks**2, np.ones(len(point.shocks))
         if (groups := surface.problem.effects.largest) is not None:
-            self._kept = 1 - 1 / groups.sizes[groups.codes]
+            self._kept = np.where(groups.sizes[groups.codes] > 1, 1 - groups.leverages, 0)
         self.expected = self._kept * self.squares.sum() / self._kept.sum()
         self._rows = np.flatnonzero(self._kept > 0)
 
@@ -106,8 +106,9 @@ def _rough_weights(surface: Surface, theta: Array) -> Array:
     problem, layout, traces = surface.problem, surface.layout, surface.traces(theta)
     weights = np.zeros((layout.size, len(problem.y)))
     for own, part in zip(surface.determinants, (layout.rho, layout.lam)):
-        for column, matrix, trace in zip(weights[part], own.matrices, traces[part]):
-            diagonal = row_inner(matrix, own.filter(theta[part]).oriented(True))
+        spatial = own.filter(theta[part])
+        for column, matrix, trace in zip(weights[part], spatial.matrices, traces[part]):
+            diagonal = row_inner(matrix, spatial.oriented(True))
             column[:] = np.repeat(diagonal, len(column) // len(diagonal))
             column *= np.clip(trace / (column.sum() or 1), 1, 4)
     if not surface.has_effects or (groups := problem.effects.largest) is None:

@@ -310,7 +310,7 @@ def require_balance(layout: Layout, may_be_unbalanced: bool) -> None:
 
 
 def read_groups(
-    groups: Any, layout: Layout, index: pd.Index | None, ids: pd.Index | None
+    groups: Any, layout: Layout, index: pd.Index | None, ids: pd.Index | None, name: str = "groups"
 ) -> pd.Index:
     """Return a group label for each of the weights' units, from one a unit or one a row."""
     units, length = len(layout.grid), len(layout.index)
@@ -321,19 +321,19 @@ def read_groups(
     size = -1 if isinstance(groups, str) or not hasattr(groups, "__len__") else len(groups)
     is_column = size == length and isinstance(groups, pd.Series) and groups.index.equals(index)
     if size == units and not is_column:
-        labels = per_row(groups, "groups", None, units)
+        labels = per_row(groups, name, None, units)
         listed = np.argsort(np.argsort(layout.grid.max(axis=1)))  # each unit's place in the data
         if isinstance(groups, pd.Series):
             known = ids if counts(layout.units) and not counts(ids) else layout.units
             if counts(groups.index) == counts(known):
-                return labels[match(groups.index, canonical(known), "ids", ("groups", "the units"))]
+                return labels[match(groups.index, canonical(known), "ids", (name, "the units"))]
         if index is not None and len(index) == units:  # one row a unit, so one label for each row
             return labels[listed]
         if (np.argsort(layout.grid, axis=0) == np.argsort(listed)[:, None]).all() and (
             not is_identity(listed)
         ):
             raise InputError(
-                "groups has one label for each unit but no ids, and the data list the units in "
+                f"{name} has one label for each unit but no ids, and the data list the units in "
                 "another order than the weights. Pass a Series indexed by unit, or one label for "
                 "each row."
             )
