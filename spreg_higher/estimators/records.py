@@ -195,6 +195,7 @@ class Solution:
     spatial_errors: float | None = None  # their z statistic, where that takes all the moments
     logll: float | None = None  # the likelihood's own maximum, which ``delta`` may not be
     logll_error: float = 0.0  # its standard deviation, where probes stand in for determinants
+    logll_spread: float = 0.0  # how far it is a matter of convention, beside absorbed effects
     factors: Array | None = None  # unseen ones, with a row for each period
     loadings: Array | None = None  # and for each unit
     spent: int = 0  # the degrees of freedom that those take

@@ -41,6 +41,14 @@ def check_regressors(result: Result) -> list[Notice]:
     return notices
 
 
+def _family(result: Result) -> str:
+    return "ML" if result.description.is_likelihood else "GM"
+
+
+def _dynamic_class(result: Result) -> str:
+    return f"{_family(result)}_Panel_Dynamic"
+
+
 def _has_unit_effects(result: Result) -> bool:
     if result.effects.units or "sigma2_mu" in result.solution.variances:
         return True
@@ -108,9 +116,8 @@ def _dummies(result: Result) -> list[Notice]:
     count = len(columns) - int(x[:, columns].all(axis=0).sum())  # the constant is none
     remedy = "give their labels to absorb=, or write them after '|' in the formula"
     if problem.panel is not None:
-        remedy = (
-            f"pass time_effects=True for periods; for others, in GM_Panel_HigherOrder, {remedy}"
-        )
+        owner = f"{_family(result)}_Panel_HigherOrder"
+        remedy = f"pass time_effects=True for periods; for others, in {owner}, {remedy}"
     text = (
         f"The {count:,} dummies among the regressors bias {name} downward, by {extent} "
         f"{bias:.1f} standard errors. To correct for them, {remedy}."
@@ -123,10 +130,10 @@ def _own_past(result: Result) -> list[Notice]:
     sample, known = result.sample, result.parameters.count("past")
     assert sample.panel is not None
     for j, (_, steps) in find_pasts(sample.panel, sample.values["x"], sample.values["y"], known):
+        remedy = "fit again" if known else f"fit {_dynamic_class(result)}"
         text = (
             f"{sample.names['x'][j]!r} is y's own past. {_NICKELL} Leave it out of x and "
-            f"{'fit again' if known else 'fit GM_Panel_Dynamic'} with time_lags={steps}, which "
-            "adds that lag itself."
+            f"{remedy} with time_lags={steps}, which adds that lag itself."
         )
         return [warning("own-past", text, sample.names["x"][j])]
     return []
@@ -162,8 +169,8 @@ def _growth_over(result: Result, steps: int) -> list[Notice]:
     name = sample.names["x"][is_level.argmax()]
     text = (
         f"y is the change in {name!r}, which is thus y's own past level. {_NICKELL} Leave it out, "
-        "and fit GM_Panel_Dynamic to the level in place of the change. The slope of a growth "
-        "regression is that model's phi less one."
+        f"and fit {_dynamic_class(result)} to the level in place of the change. The slope of a "
+        "growth regression is that model's phi less one."
     )
     return [warning("own-past", text, name)]
 

@@ -45,8 +45,9 @@ def build_design(assembly: Assembly) -> tuple[Design, Problem]:
     name_yend = [assembly.named(part.regime, part.name) for part in assembly.endogenous()]
     terms, varying, problem = _regressors(assembly, name_yend, notices)
     name_x = _names(terms, assembly, assembly.slx_prefixes())
-    is_slx = [bool(assembly.unmasked(term)[1][0]) for term in terms]
-    require_full_rank(problem, name_x + name_yend, is_slx)
+    whole = enumerate(assembly.unmasked(term)[1] for term in terms)
+    lagged = {j: sample.names["x"][column - 1] for j, (word, column) in whole if word}
+    require_full_rank(problem, name_x + name_yend, lagged)
 
     excluded: list[Term] = []
     notices += _check_q(len(sample.names["yend"]), len(sample.names["q"]), bool(problem.lag))

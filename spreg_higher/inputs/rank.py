@@ -12,6 +12,12 @@ from ..operators.stability import Stability
 from .weight_checks import partners
 
 
+class RedundantLagError(InputError):
+    """The spatial lags of some ``variables`` add nothing to the other regressors."""
+
+    variables: tuple[str, ...] = ()
+
+
 def tolerance(problem: Problem) -> float:
     """Return the share of a column's length below which what the effects leave is rounding."""
     return 1e-8 if problem.effects.others else TOLERANCE
@@ -21,7 +27,8 @@ def absorbed_columns(problem: Problem) -> Array:
     return column_norms(problem.demeaned[1]) <= tolerance(problem) * column_norms(problem.z)
 
 
-def require_full_rank(problem: Problem, names: list[str], is_slx: list[bool]) -> None:
+def require_full_rank(problem: Problem, names: list[str], lagged: dict[int, str]) -> None:
+    """``lagged`` has the variable of each column that is a spatial lag of x."""
     if not names:
         raise InputError("The model has no regressors. Pass x, or keep the constant.")
     if len(names) >= problem.free_rows:
@@ -35,9 +42,25 @@ def require_full_rank(problem: Problem, names: list[str], is_slx: list[bool]) ->
     dependent = np.setdiff1d(np.arange(k), kept)
     if not len(dependent):
         return _require_lags_differ(problem, whole)
+    text = _cause(problem, names, lagged, kept, lengths)
+    if dependent[0] not in lagged:
+        raise InputError(text)
+    error = RedundantLagError(text)
+    error.variables = tuple(lagged[j] for j in dependent if j in lagged)
+    raise error
+
+
+def _cause(
+    problem: Problem, names: list[str], lagged: dict[int, str], kept: Array, lengths: Array | None
+) -> str:
+    """Say why the first of the columns that were not ``kept`` is dependent, and what to do."""
+    dependent, r = (
+        np.setdiff1d(np.arange(len(names)), kept),
+        problem.triangle[: len(names), : len(names)],
+    )
     effects, first = problem.effects, int(dependent[0])
     remedy = "Leave it out."
-    if first < len(is_slx) and is_slx[first]:
+    if first in lagged:
         remedy = "Leave it out of the spatial lags, by naming the other variables in slx_vars."
         if problem.panel is not None and not problem.time_effects:
             remedy += " For period dummies, pass time_effects=True in their place."
@@ -68,7 +91,7 @@ def require_full_rank(problem: Problem, names: list[str], is_slx: list[bool]) ->
             gone = column_norms(rest) <= tolerance(problem) * lengths[dependent]
             if part and gone.any():
                 found = listing(repr(names[j]) for j in dependent[gone])
-                raise InputError(f"Regressor {found} {cause} absorb it. {remedy}")
+                return f"Regressor {found} {cause} absorb it. {remedy}"
     others = [repr(names[j]) for j in partners(r, kept, first)]
     if lengths is not None:
         others.append("the absorbed effects")
@@ -76,7 +99,7 @@ def require_full_rank(problem: Problem, names: list[str], is_slx: list[bool]) ->
     more = listing(repr(names[j]) for j in dependent[1:])
     if remedy == "Leave it out.":
         remedy = "Leave one out; of a full set of dummies, leave out one category."
-    raise InputError(
+    return (
         f"The regressors are collinear: {names[first]!r} {relation}"
         f"{f' (also dependent: {more})' if more else ''}. {remedy}"
     )

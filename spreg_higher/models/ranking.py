@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, SpregHigherError, holding_warnings, warn
+from ..errors import InputError, SpregHigherError, holding_warnings, listing, warn
 from ..inference.common_factor import common_factor_test
 from ..inference.criteria import criteria
 from ..inference.hypotheses import ChiSquareTest, zero_test
@@ -17,6 +17,7 @@ from ..inference.likelihood_ratio import Height, ratio_test, require_nested
 from ..inference.nesting import Nesting
 from ..inference.result import Result
 from ..inputs.options import choice, flag
+from ..inputs.rank import RedundantLagError
 from ..inputs.weights import holds_matrices
 from ..notices import Notice
 from ..progress import counting
@@ -79,7 +80,7 @@ def rank_models(
         - With several matrices, ``p_fewer`` is the largest p-value among the same models with one
           matrix fewer. A small one says that every matrix is needed.
         - ``remarks`` names the fit's warnings, or says why a model or a test is missing. Only
-          the warnings of the input and of the best model are raised.
+          the warnings of the input, of the best model and of a missing one are raised.
         - ``fit`` is a function that fits the model again and returns it, with any keywords as
           further options. It refers to the data, so drop it before you store the frame.
 
@@ -110,10 +111,11 @@ def rank_models(
             "A model with endogenous regressors has no likelihood to rank. Leave them out, or use "
             "select_order and wald_test with the GM classes."
         )
-    ranking = _Ranking(replace(study, items=in_one_order(w, baseline.options.align)), baseline)
+    study = replace(study, items=in_one_order(w, baseline.options.align))
+    ranking = _Ranking(_without_redundant_lags(study, baseline), baseline)
     rows = ranking.rows(progress)
     rows.sort(key=lambda row: np.nan_to_num(row.values.get(criterion, np.nan), nan=np.inf))
-    for text in ranking.warnings(held, rows[0]):
+    for text in ranking.warnings(held, rows[0]) + _doubts(rows, criterion):
         warn(text)
     return _frame(rows, len(ranking.study.items) > 1)
 
@@ -132,6 +134,44 @@ def _family(options: dict[str, Any]) -> Family:
     return static_panel if options.keys() & _OF_PANELS else cross_section
 
 
+def _without_redundant_lags(study: Study, baseline: Result) -> Study:
+    """The lag of a trend or of the islands' dummy is no new regressor, so no model gets it."""
+    if "slx_vars" in study.options:
+        return study
+    try:
+        with holding_warnings():
+            study.fit(KINDS[0], tuple(range(len(study.items))), {})
+    except RedundantLagError as error:
+        if kept := [name for name in baseline.sample.names["x"] if name not in error.variables]:
+            warn(
+                f"The spatial lags of {listing(map(repr, dict.fromkeys(error.variables)))} repeat "
+                "other regressors, so the models with lags of x leave them out. To choose the "
+                "lags yourself, pass slx_vars."
+            )
+            return replace(study, options=study.options | {"slx_vars": kept})
+    except SpregHigherError:  # its row will say why
+        pass
+    return study
+
+
+def _doubts(rows: list["_Row"], criterion: str) -> list[str]:
+    """Say why the first row may not be the best model."""
+    found, best = [], rows[0]
+    if failed := dict.fromkeys(row.values["model"] for row in rows if row.height is None):
+        found.append(
+            f"Some models could not be fitted ({listing(failed)}), so the best of the others comes "
+            "first. Their remarks say why."
+        )
+    for row in (row for row in rows[1:] if row.height is not None):
+        if row.values[criterion] - best.values[criterion] < 2 * (row.spread + best.spread):
+            return [
+                *found,
+                "With absorbed effects SARAR has no single likelihood, and here that could change "
+                "which model comes first. Go by the p-values.",
+            ]
+    return found
+
+
 @dataclass
 class _Row:
     """What is kept of a fit. It holds nothing of the size of the data."""
@@ -142,6 +182,7 @@ class _Row:
     estimates: dict[str, float] = field(default_factory=dict)
     warnings: list[Notice] = field(default_factory=list)
     failure: InputError | None = None
+    spread: float = 0.0
 
 
 class _Ranking:
@@ -213,6 +254,7 @@ class _Ranking:
             height=height,
             estimates=dict(zip(result.parameters.names, result.estimates)),
             warnings=warnings,
+            spread=result.solution.logll_spread,
         )
 
     def _against(self, restricted: Result, full: Result) -> ChiSquareTest:

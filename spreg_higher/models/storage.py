@@ -44,7 +44,8 @@ _REPORT = "vm latex spat_diag spat_impacts name_w name_gwk name_ds"
 _COLUMNS = "terms instruments name_x name_yend name_q"
 _ESTIMATES = (
     "delta lam theta variances covariance residuals sigma2 overidentification "
-    "iterations strength serial spatial_errors logll logll_error factors loadings spent"
+    "iterations strength serial spatial_errors logll logll_error logll_spread factors loadings "
+    "spent"
 )
 _DATA = "values names columns unseen terms case_weights name_case_weights regime_variances"
 _REGIMES = "constant columns lags errors cuts name"

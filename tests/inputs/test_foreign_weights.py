@@ -88,14 +88,14 @@ def test_a_path_and_a_graph_that_lost_a_unit(tmp_path):
         same_model(model, fit(NEAR.toarray() * (np.arange(N) > 0)[:, None]))
 
 
-def test_options_that_are_not_offered():
-    with pytest.raises(InputError, match="Two-way clustering is not offered"):
+def test_other_programs_ways_of_writing_an_option_are_translated():
+    with pytest.raises(InputError, match=r"pass cluster=\['area', 'kind'\]"):
         fit(NEAR, cluster="area + kind")
     with pytest.raises(InputError, match=r"pass absorb=\['area', 'kind'\]"):
         fit(NEAR, absorb="area + kind")
     after_bar = GM_Lag_HigherOrder.from_formula("y ~ x1 + x2 | area + kind", DATA, w=NEAR)
     same_model(fit(NEAR, absorb=["area", "kind"]), after_bar)
-    with pytest.raises(InputError, match="Weights for the observations are not offered"):
+    with pytest.raises(InputError, match="Weights for the rows are case_weights"):
         fit(NEAR, weights="size")
 
 

@@ -21,6 +21,12 @@ from .summits import estimates, maxima
 from .surface import Choices, Surface
 from .variance_checks import check_variances
 
+_SPREAD = 0.5
+_TWO_WAYS = (
+    "With these effects, a model with both rho and lambda has no single likelihood, and logll "
+    "could as well be about {:.1f} higher or lower. Test it by lr_test, which is not affected."
+)
+
 
 @dataclass(frozen=True)
 class Likelihood(Estimator):
@@ -49,6 +55,8 @@ class Likelihood(Estimator):
         summits = maxima(surface, self.epsilon)
         summit, peak, notices = estimates(surface, summits[0], self.epsilon)
         logll, logll_error = surface.logll(peak)
+        if (spread := surface.spread(peak)) > _SPREAD:
+            notices.append(note("no-single-likelihood", _TWO_WAYS.format(spread)))
         weights = surface.final_weights(summit.local.at)
         point = surface.point(summit.theta)
         found, repairs = information(surface, point, weights)
@@ -57,7 +65,9 @@ class Likelihood(Estimator):
         notices += over_time or check_variances(surface, point, found)
         notices += repairs + _wide_clusters(problem)
         notices += accuracy(surface, summit, found, logll_error)
-        covariance, confused = allow_for_ridge(surface, [summit, *summits[1:]], found.covariance)
+        covariance, confused = allow_for_ridge(
+            surface, [summit, *summits[1:]], peak, found.covariance
+        )
 
         order, sigma2 = surface.layout.reported, float(point.shocks @ point.shocks / surface.rows)
         solution = Solution(
@@ -70,6 +80,7 @@ class Likelihood(Estimator):
             serial=serial,
             logll=logll,
             logll_error=logll_error,
+            logll_spread=spread,
             notices=(*notices, *confused),
         )
         if choices.random_effects:
@@ -79,8 +90,8 @@ class Likelihood(Estimator):
     def detour(self, problem: Problem, solution: Solution, delta: Array, lam: Array) -> float:
         """Return what to add to the gain in log-likelihood over the point ``delta``, ``lam``.
 
-        With effects, each log-likelihood adds up the adjusted score along a line from zero. Two
-        such lines do not quite differ by the line between their ends, which a test must follow.
+        With effects, each log-likelihood adds up the adjusted score on a way from zero. Two
+        such ways do not quite differ by the line between their ends, which a test must follow.
         """
         choices = self.choices(solution)
         if choices.factors or choices.random_effects:  # their effects lie nearly along the filter
@@ -90,8 +101,7 @@ class Likelihood(Estimator):
             return 0.0
         start = surface.layout.searched(delta, lam)
         end = surface.layout.searched(solution.delta, solution.lam)
-        legs = ((0 * end, start), (start, end), (end, 0 * end))
-        return sum(surface.integral(*leg)[0] for leg in legs)
+        return surface.route(start)[0] + surface.integral(start, end)[0] - surface.route(end)[0]
 
 
 @dataclass(frozen=True)

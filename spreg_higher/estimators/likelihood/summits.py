@@ -81,6 +81,8 @@ def _remedy(surface: Surface, is_robust_alone: bool) -> str:
     if not surface.layout.pasts:
         if is_robust_alone:
             return "Fit the GM twin of this class, which allows unequal variances too."
+        if surface.layout.lags and surface.layout.errors:
+            return "Keep only one of rho and lambda, use fewer matrices, or absorb coarser effects."
         return "Absorb coarser effects, or use fewer matrices."
     advice = "" if surface.problem.time_effects else "If y trends, pass time_effects=True. "
     return (

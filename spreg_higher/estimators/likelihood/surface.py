@@ -179,11 +179,42 @@ class Surface:
 
     def logll(self, theta: Array) -> tuple[float, float]:
         """Return the log-likelihood of the data net of any effects, and its error."""
-        value, (taken, error) = self.height(theta, self.rows), self.integral(0 * theta, theta)
+        value, (taken, error) = self.height(theta, self.rows), self.route(theta)
         errors = [self._repeats * own.value_error for own in self.expansions(theta)]
         return value + taken + self.problem.log_jacobian(self.rows), float(
             np.hypot.reduce([error, *errors])
         )
+
+    def route(self, theta: Array) -> tuple[float, float]:
+        """Return what the effects take on the way from zero, and its error.
+
+        With both processes that depends on the way. The larger goes first, so that a model whose
+        other process is near zero has nearly the likelihood of the model without it.
+        """
+        if not self._has_two_ways(theta):
+            return self.integral(0 * theta, theta)
+        sizes = np.array([own.radius(c) for own, c in self._processes(theta)]) ** 2
+        corner = theta / 2
+        for part, size in zip(self._parts, sizes):
+            corner[part] = theta[part] * size / sizes.sum()
+        first, second = self.integral(0 * theta, corner), self.integral(corner, theta)
+        return first[0] + second[0], first[1] + second[1]
+
+    def spread(self, theta: Array) -> float:
+        """Return how much more or less they would take if the other process went first."""
+        if not self._has_two_ways(theta):
+            return 0.0
+        middle, rho = theta.copy(), self.layout.rho
+        middle[rho] /= 2
+        bare = middle.copy()
+        bare[self.layout.lam] = 0
+        lost = [self.centring.taken(self.responses(p), 0 * p).traces[rho] for p in (middle, bare)]
+        sizes = np.array([own.radius(c) for own, c in self._processes(theta)]) ** 2
+        return float(abs((lost[0] - lost[1]) @ theta[rho]) * sizes.min() / sizes.sum())
+
+    def _has_two_ways(self, theta: Array) -> bool:
+        has_both = all(theta[part].any() for part in self._parts)
+        return has_both and self.has_effects and not isinstance(self.centring, GridCentring)
 
     def integral(self, start: Array, end: Array) -> tuple[float, float]:
         """Return what the effects take from the log-determinants along a line, and its error."""

@@ -69,7 +69,10 @@ def check_variances(surface: Surface, point: Point, found: Information) -> list[
 def robust_remedy(surface: Surface) -> str:
     """In a panel, clusters allow whatever else the tests have missed."""
     kind = "white" if surface.problem.panel is None else "cluster"
-    return f'Pass robust="{kind}"{"" if surface.choices.adjusts else ", and leave out lee_yu"}.'
+    remedy = f'Pass robust="{kind}"{"" if surface.choices.adjusts else ", and leave out lee_yu"}.'
+    if surface.layout.pasts:
+        return f"{remedy} With few periods that may find no root; then fit GM_Panel_Dynamic."
+    return remedy
 
 
 def _changes(
