@@ -14,15 +14,16 @@ from typing import NamedTuple
 
 import psutil
 
+import spreg_higher as sh
 from replication.pages import replace_section
 from spreg_higher import EstimationError, GM_Lag_HigherOrder, moran_test
 
-from . import building, likelihoods
+from . import building, likelihoods, options
 from . import cases as c
 from .timing import measure
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-TENTH = "a tenth of the rows"
+TENTH, WITHOUT = "a tenth of the rows", "the fit without them"
 PANDAS, STRICT = "`read_csv` and a bare `Graph`", "`build_contiguity(strict=True)`"
 MILLION = 10**6
 
@@ -92,6 +93,14 @@ TABLES = {
         Row("ML SARAR(2,2) with fixed effects, N = 12,000, T = 80", "the same with T = 20", partial(likelihoods.longer_panel, 12_000, False), 1 / 5),
         Row("ML dynamic panel with two matrices, N = 12,000, T = 80", "the same with T = 20", partial(likelihoods.longer_panel, 12_000, True), 1 / 5),
     ],
+    "options": [
+        Row("SARAR with five regimes, n = 250,000", "spreg's `GM_Combo_Het_Regimes`", partial(options.regimes, 250_000, False), 20),
+        Row("The same with rho and lambda by regime", "spreg's `GM_Combo_Het_Regimes`", partial(options.regimes, 250_000, True), 20),
+        Row("SARAR with case weights, n = 250,000", WITHOUT, partial(options.case_weights, sh.GM_Combo_HigherOrder, 250_000, w_lags=2), 1 / 1.2),
+        Row("Lag model with case weights, n = 250,000", WITHOUT, partial(options.case_weights, sh.GM_Lag_HigherOrder, 250_000, w_lags=2), 1 / 1.2),
+        Row("ML lag with case weights, n = 250,000", WITHOUT, partial(options.case_weights, sh.ML_Lag_HigherOrder, 250_000), 1 / 1.2),
+        Row("ML two-way panel with case weights, N = 25,000, T = 10", WITHOUT, partial(options.case_weights, sh.ML_Panel_HigherOrder, 25_000, effects="fixed", time_effects=True), 1 / 1.2),
+    ],
     "weights": [
         Row("Reading a list of links, n = 1,000,000", PANDAS, partial(building.reading, MILLION, ".csv"), None, 3),
         Row("Reading a GWT file, n = 1,000,000", PANDAS, partial(building.reading, MILLION, ".gwt"), None, 3),
@@ -106,6 +115,7 @@ HEADS = {
     "likelihood": "| Work | Seconds | Peer | Its seconds | Times as fast | Seconds of the first fit | Its peak GB |\n|---|--:|---|--:|--:|--:|--:|",
     "weights": "| Work | Seconds | Peak GB | Compared with | Its seconds | Ratio of times | Seconds of the first call |\n|---|--:|--:|---|--:|--:|--:|",
 }
+HEADS["options"] = HEADS["likelihood"]
 
 
 def apart(case):

@@ -12,7 +12,7 @@ from .cases import BETA, arrays, as_w, in_r, knn
 from .timing import once, peak_gb, seconds
 
 
-def _timed(ours, theirs=None):
+def timed(ours, theirs=None):
     """Time our fit with its summary, first and then warm, taking turns with any other work."""
     first = once(lambda: ours().summary)
     peak = peak_gb()
@@ -23,7 +23,7 @@ def _timed(ours, theirs=None):
 def beside_spreg(n):
     w = as_w(knn(n).sparse)
     data = arrays(simulate.sarar(w, 0.5, beta=BETA))
-    return _timed(
+    return timed(
         partial(sh.ML_Lag_HigherOrder, *data, w), partial(spreg.ML_Lag, *data, w, method="LU")
     )
 
@@ -31,7 +31,7 @@ def beside_spreg(n):
 def beside_r(n):
     w = knn(n)
     y, x = arrays(simulate.sarar(w, 0.5, beta=BETA))
-    warm, *first = _timed(partial(sh.ML_Lag_HigherOrder, y, x, w))
+    warm, *first = timed(partial(sh.ML_Lag_HigherOrder, y, x, w))
     theirs = in_r(sh.ML_Lag_HigherOrder, "lagsarlm", "MC", y, x, w)
     return None if theirs is None else [warm, theirs, *first]
 
@@ -40,14 +40,14 @@ def two_matrices(n):
     w = knn(n, (4, 8))
     data = arrays(simulate.sarar(w, [0.3, 0.2], beta=BETA))
     ours = partial(sh.ML_Lag_HigherOrder, *data, w)
-    return _timed(ours, partial(sh.GM_Lag_Best, *data, w))
+    return timed(ours, partial(sh.GM_Lag_Best, *data, w))
 
 
 def panel_beside_spreg(n):
     w = as_w(knn(n).sparse)
     data = arrays(simulate.panel(w, 10, rho=0.4, beta=BETA))
     ours = partial(sh.ML_Panel_HigherOrder, *data, w_lag=w, effects="fixed")
-    return _timed(ours, partial(spreg.ML_LagFE, *data, w))
+    return timed(ours, partial(spreg.ML_LagFE, *data, w))
 
 
 def _panel(n, periods, is_dynamic):
@@ -62,11 +62,11 @@ def _panel(n, periods, is_dynamic):
 
 
 def panel(n, is_dynamic):
-    return _timed(*_panel(n, 10, is_dynamic))
+    return timed(*_panel(n, 10, is_dynamic))
 
 
 def longer_panel(n, is_dynamic):
-    return _timed(_panel(n, 80, is_dynamic)[0], _panel(n, 20, is_dynamic)[0])
+    return timed(_panel(n, 80, is_dynamic)[0], _panel(n, 20, is_dynamic)[0])
 
 
 def accuracy(n, rho):

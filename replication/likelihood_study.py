@@ -4,23 +4,20 @@ Every fit counts, whether or not it warned. Each cell is stored as soon as it is
 with more draws starts with the same ones.
 """
 
-import argparse
-import zlib
 from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import spreg_higher as sh
 from spreg_higher import simulate
-from spreg_higher.errors import holding_warnings
 
 from . import tables
 from .applied import rings, solve, variances
 from .coverage import points
 from .pages import replace_section
+from .studies import count_of, covers, percentages, read_options, span
 
 N = 400
 STORE = tables.RESULTS / "likelihood.csv"
@@ -65,13 +62,6 @@ def draw(kind, count, rng, slope=1.0, has_areas=False, **options):
         return d, {}
     levels = solve(w, rho or [0], rng.normal(size=25)[areas()])
     return replace(d, y=d.y + levels), {"absorb": areas()}
-
-
-def covers(model, truth, prefix=""):
-    ends = model.conf_int()
-    truth = truth[ends.index]
-    found = {"warns": bool(model.warning), **((ends.lower <= truth) & (truth <= ends.upper))}
-    return {prefix + name: value for name, value in found.items()}
 
 
 def intervals(design, kind, count, rng):
@@ -134,52 +124,18 @@ def cells():
             yield ("tests", design, "Error", count), partial(error_is_true, design, count)
 
 
-def _batch(study, seeds):
-    rows = []
-    for seed in seeds:
-        with holding_warnings():
-            try:
-                rows.append(study(np.random.default_rng(seed)))
-            except sh.EstimationError:
-                rows.append({})
-    return rows
-
-
 def measure(cell, study, draws, jobs):
-    seeds = np.random.SeedSequence(zlib.crc32(str(cell).encode())).spawn(draws)
-    batches = Parallel(jobs)(delayed(_batch)(study, seeds[s : s + 25]) for s in range(0, draws, 25))
-    return percentages(cell, [row for batch in batches for row in batch])
-
-
-def percentages(cell, rows):
-    """Return the percentage of each event, among the draws in which no fit failed."""
-    done, draws = [row for row in rows if row], len(rows)
-    shares = 100 * pd.DataFrame(done).astype(float).mean()
     labels = dict(zip(("study", "design", "model", "matrices"), cell))
-    counts = {"draws": draws, "failed": draws - len(done)}
-    return pd.DataFrame(labels | counts | {"event": shares.index, "percent": shares.to_numpy()})
-
-
-def _range(values, low, high):
-    """Write the least and the most of some percentages, in bold if they miss the goal."""
-    if values.empty:
-        return ""
-    least, most = round(values.min(), 1), round(values.max(), 1)
-    text = f"{least:.1f}" if least == most else f"{least:.1f}-{most:.1f}"
-    return text if low <= least and most <= high else f"**{text}**"
-
-
-def _draws(rows):
-    draws, failed = rows.draws.iloc[0], rows.failed.iloc[0]
-    return f"{draws:,}" + (f" ({failed} failed)" if failed else "")
+    rows = percentages(cell, study, draws, jobs)
+    return rows.assign(**labels)[[*labels, *rows]]
 
 
 def _coverage(rows, prefix=""):
     def of(pattern):
         return rows.percent[rows.event.str.fullmatch(prefix + f"(?:{pattern})")]
 
-    found = {name: _range(of(pattern), 92, 97) for name, pattern in FAMILIES.items()}
-    return found | {"Warns": _range(of("warns"), 0, 2)}
+    found = {name: span(of(pattern), 92, 97) for name, pattern in FAMILIES.items()}
+    return found | {"Warns": span(of("warns"), 0, 2)}
 
 
 def sections(results):
@@ -188,16 +144,16 @@ def sections(results):
     groups = dict(list(results.groupby(keys)))
     for cell in (cell for cell, _ in cells() if cell in groups):
         (study, design, model, count), rows = cell, groups[cell]
-        line = {"Design": design, "Model": model, "Matrices": count, "Draws": _draws(rows)}
+        line = {"Design": design, "Model": model, "Matrices": count, "Draws": count_of(rows)}
         if study == "tests":
             del line["Model"]
             for event, own in rows.groupby("event", sort=False):
-                tests.append({"Test": event} | line | {"Rejects": _range(own.percent, 3, 7)})
+                tests.append({"Test": event} | line | {"Rejects": span(own.percent, 3, 7)})
         elif "sigma2" in DESIGNS[design]:
             warns = rows.event == "warns"
             others = rows.percent[~warns & ~rows.event.str.startswith("robust ")]
             beside = {"Plain fit covers": others, "Plain fit warns": rows.percent[warns]}
-            beside = {name: _range(values, 0, 100) for name, values in beside.items()}
+            beside = {name: span(values, 0, 100) for name, values in beside.items()}
             robust.append(line | _coverage(rows, "robust ") | beside)
         else:
             plain.append(line | _coverage(rows))
@@ -222,11 +178,7 @@ def store(rows):
 
 
 def main():
-    parser = argparse.ArgumentParser("python -m replication.likelihood_study", description=__doc__)
-    parser.add_argument("--words", nargs="*", default=[], help="run the cells that have them all")
-    parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=-1, help="workers; all cores by default")
-    options = parser.parse_args()
+    options = read_options(__doc__)
     for cell, study in cells():
         if all(word in str(cell) for word in options.words):
             store(measure(cell, study, options.draws, options.jobs))
