@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Literal
 
-from .records import Problem, Solution
+from .records import Problem, Slope, Solution, Tangent
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,14 @@ class Estimator(ABC):
     def suited_to(self, problem: Problem) -> "Estimator":
         """Return the estimator that is to fit this problem, where a special case has its own."""
         return self
+
+    def slope(self, problem: Problem, solution: Solution, tangents: list[Tangent]) -> Slope:
+        """Return the derivatives in some rates of decay, at a fit that took them as known."""
+        raise NotImplementedError
+
+    def sketch(self) -> "Estimator | None":
+        """Return a cheaper estimator whose estimates and slopes are nearly this one's."""
+        return None
 
     def two_stage(self, problem: Problem) -> "Estimator | None":
         """Return the 2SLS estimator with this one's error process, for tests that refit."""

@@ -173,13 +173,31 @@ class Problem:
         )
 
 
+@dataclass(frozen=True)
+class Tangent:
+    """How a fitted model moves with one rate of decay; None for a part that does not."""
+
+    mean: Array | None  # the exogenous columns times their coefficients
+    lag: Matrix | None  # the sum of rho times W
+    error: Matrix | None
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The likelihood's derivatives in the rates, when the other parameters follow them."""
+
+    score: Array
+    information: Array
+    covariance: Array  # of all the parameters, in the order of a solution's
+
+
 def _nothing() -> Array:
     return np.zeros(0)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Estimates. ``covariance`` covers delta, lam, theta and any variances that are parameters."""
+    """Estimates. ``covariance`` covers delta, lam, theta, rates, and any variances among them."""
 
     delta: Array
     covariance: Array
@@ -187,6 +205,7 @@ class Solution:
     sigma2: float
     lam: Array = field(default_factory=_nothing)
     theta: Array = field(default_factory=_nothing)
+    rates: Array = field(default_factory=_nothing)
     variances: dict[str, float] = field(default_factory=dict)
     overidentification: tuple[float, int] | None = None
     iterations: int = 1

@@ -20,7 +20,7 @@ from .checks import check_regression
 from .description import Description, Estimator
 from .first_stage import strength
 from .gls import feasible_gls, first_regression
-from .records import Problem, Solution, normal_logll
+from .records import Problem, Slope, Solution, Tangent, normal_logll
 from .variances import swamy_arora
 
 _MOST_IMPUTATIONS = 200
@@ -67,6 +67,15 @@ class TwoStage(Estimator):
             return normal_logll(float(e @ e), rows) + problem.log_jacobian(rows)
         parts = map(normal_logll, strata.sums(e**2), problem.free_rows_by(strata, rows))
         return sum(parts) + problem.log_jacobian(rows)
+
+    def slope(self, problem: Problem, solution: Solution, tangents: list[Tangent]) -> Slope:
+        """Each rate's tangent is one more regressor, as in nonlinear least squares."""
+        k, e = problem.exogenous, solution.residuals
+        z = np.column_stack([problem.z, *(np.asarray(own.mean) for own in tangents)])
+        wider = replace(problem, z=z, exogenous=z.shape[1])
+        root, variance = wider.triangle[k:-1, k:-1], e @ e / problem.free_rows
+        score = e @ wider.demeaned[1][:, k:] / variance
+        return Slope(score, root.T @ root / variance, self.fit(wider).covariance)
 
     def fit(self, problem: Problem) -> Solution:
         if problem.unseen is not None:

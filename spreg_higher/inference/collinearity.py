@@ -34,4 +34,4 @@ def condition_number(result: Result) -> float:
 def inflation_factors(result: Result) -> pd.Series:
     """Return the variance inflation factor of each regressor but the constant."""
     factors = np.sum(beyond_constant(result) ** 2, axis=0) * np.diag(inverse_gram(result))
-    return pd.Series(factors, result.parameters.names).drop(result.parameters.names_of("constant"))
+    return pd.Series(factors, result.design.name_x).drop(result.parameters.names_of("constant"))

@@ -121,16 +121,18 @@ def _weakness(result: Result) -> list[Notice]:
         ["add regressors or instruments that explain them"],
         is_weak[is_lag].any(),
     )
-    if is_lag_weak and len(result.lags) > 1:
+    if is_lag_weak and len(result.assembly.given("lag")) > 1:
         remedies.append("use fewer matrices")
     if two_stage_twin(result) is not None:
-        if is_lag_weak and result.sample.panel is None:
+        # The likelihood and best GMM take no clusters or kernels in a cross-section.
+        is_plain = isinstance(result.dependence, White) or not result.dependence.is_robust
+        if is_lag_weak and result.sample.panel is None and is_plain:
             kind = "Combo" if result.weights("error") else "Lag"
             twins = f"ML_{kind}_HigherOrder or GM_{kind}_Best, which need"
             if result.parameters.count("yend"):
                 twins = f"GM_{kind}_Best, which needs"
             remedies.append(f"fit {twins} no instruments for rho")
-        elif is_lag_weak and not result.parameters.count("yend"):
+        elif is_lag_weak and result.sample.panel and not result.parameters.count("yend"):
             remedies.append("fit ML_Panel_HigherOrder, which needs no instruments for rho")
         remedies.append('report conf_int(method="ar"), which holds however weak they are')
     elif result.is_dynamic and not result.parameters.count("yend"):

@@ -41,12 +41,38 @@ def read_equations(result: Result, text: str) -> list[Expression]:
     for sides in equations:
         # A whole term stands for each of its columns in turn.
         whole = [side for side in sides if len(side) == 1 and len(side[0].places) > 1]
-        sums: list[Expression] = [_unit(p, size) for (term,) in whole for p in term.places]
-        sums += [_Side(side, text, size).read() for side in sides if side not in whole]
+        others = [_Side(side, text, size).read() for side in sides if side not in whole]
         if len(sides) == 1:
-            sums.append(np.zeros(size + 1))
-        restrictions += [combine("-", left, right) for left, right in pairwise(sums)]
+            others.append(np.zeros(size + 1))
+        for places in _within_regimes(result, [term.places for (term,) in whole]):
+            sums: list[Expression] = [*(_unit(place, size) for place in places), *others]
+            restrictions += [combine("-", left, right) for left, right in pairwise(sums)]
     return restrictions
+
+
+def _within_regimes(result: Result, terms: list[tuple[int, ...]]) -> list[list[int]]:
+    """Return the sets of parameters to equate: one, or with several terms one for each regime."""
+    places = [place for term in terms for place in term]
+    owners = [result.parameters[place].regime for place in places]
+    if len(terms) < 2 or None in owners:
+        return [places]
+    return [[p for p, own in zip(places, owners) if own == g] for g in dict.fromkeys(owners)]
+
+
+def ambiguities(result: Result, text: str) -> str:
+    """Say so if a name is both one regime's coefficient and another's name in all the regimes."""
+    both = set(result.parameters.names) & {
+        p.bare for p in result.parameters if p.regime is not None
+    }
+    used = [
+        token.text for token in _tokens(text.strip(), _vocabulary(result)) if token.text in both
+    ]
+    if not used:
+        return ""
+    return (
+        f"{listing(dict.fromkeys(used))} was read as one regime's coefficient, though it is also a "
+        "name in every regime. For that, write each regime's name before it."
+    )
 
 
 def _vocabulary(result: Result) -> dict[str, tuple[int, ...]]:
@@ -66,8 +92,10 @@ def _vocabulary(result: Result) -> dict[str, tuple[int, ...]]:
                     aliases[result.assembly.named(own.regime, word)] = (place,)
         words |= {word: aliases[word] for word in sorted(aliases) if word}
     for place, row in enumerate(result.parameters):  # a bare name stands for all its regimes
-        if row.bare and place not in words.get(row.bare, ()):
-            words[row.bare] = (*words.get(row.bare, ()), place)
+        term = row.term[len(row.name) - len(row.bare) :]
+        for word in [row.bare, term, *short_names(term)] if row.bare else ():
+            if place not in words.get(word, ()):
+                words[word] = (*words.get(word, ()), place)
     names = {name: (place,) for place, name in enumerate(result.parameters.names)}
     return names | {word: places for word, places in words.items() if word not in names}
 

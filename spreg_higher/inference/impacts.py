@@ -5,7 +5,7 @@ the K_j are the powers of weights matrices in that column's SLX terms. A change 
 moves each of its columns, at each row by the formula's derivative there.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from ..operators.filter import Filter
 from ..operators.matrices import Array, by_unit
 from . import dynamics
 from .multipliers import Multiplier, Sums, Word
+from .rate_slopes import RateSlopes
 from .regressor_checks import hand_made_lags
 from .result import Result
 
@@ -190,7 +191,9 @@ class Variables:
 
         ``sums`` may cover only some ``sources`` of the rise, and only ``count`` units that feel it.
         """
-        result, size, count = self.result, len(self.result.solution.delta), count or self.size
+        result, count = self.result, count or self.size
+        used = np.r_[: len(result.solution.delta), result.parameters.places("rate")]
+        size, covariance = len(result.estimates), result.covariance[np.ix_(used, used)]
         rows: dict[str, list[Any]] = {}
         for name, parts in self.parts.items():
             coefficients, rows[name] = self.coefficients(name)[:, sources], []
@@ -201,7 +204,7 @@ class Variables:
                     for word, place in places.items():
                         gradient[place] += np.sum(multiplier[0, self.words.index(word)] * change)
                 value, *gradient[sums.places] = np.tensordot(multiplier, coefficients, 2)
-                se = np.sqrt(gradient @ result.covariance[:size, :size] @ gradient)
+                se = np.sqrt(gradient[used] @ covariance @ gradient[used])
                 pvalue = result.pvalues(value / se) if se > 0 else np.nan
                 rows[name] += [value / count, se / count, pvalue]
         columns = [k + s for k in ("direct", "indirect", "total") for s in ("", "_se", "_p")]
@@ -221,16 +224,20 @@ def average_impacts(
         dynamics.long_run_filter(result) if horizon == "long" else None
     )
     vary, places = variables.vary, result.parameters.places("lag")
-    totals = [multiplier.totals(vary, own) for own in (_members(result) if is_split else [None])]
+    targets: list[Any] = _members(result) if is_split else [None]
+    rates = RateSlopes(result, multiplier, vary)
+    totals = [np.concatenate([multiplier.totals(vary, own), *rates.totals(own)]) for own in targets]
+    places, moves = np.r_[places, rates.places], rates.direct() if variables.parts else []
 
     def table(direct: Array, is_between: bool = False) -> pd.DataFrame:
+        direct = np.concatenate([direct, *moves])
         if is_split:
             return _by_regime(variables, [Sums(direct, own, places) for own in totals], is_between)
         sums = Sums(direct, totals[0], places)
         return variables.table(dynamics.long_run(result, sums) if horizon == "long" else sums)
 
     if not result.lags or not variables.parts:
-        direct = np.zeros_like(totals[0])
+        direct = np.zeros((len(totals[0]) - len(moves), *totals[0].shape[1:]))
         direct[0] = multiplier.diagonal(vary, 1.0).value
         return table(direct, regimes == "between")
     direct, norms = multiplier.sensitivities(vary)
@@ -331,6 +338,11 @@ def _response(multiplier: Multiplier, coefficients: Array, shock: Array) -> Arra
     return multiplier.spatial.solve(sum(parts, np.zeros(len(shock))))
 
 
+def response_to(result: Result, variable: str, by: str) -> Callable[[Array], Array]:
+    """Return the map from a change in a variable, for each row of the weights, to that in y."""
+    return partial(_response, *_one(result, variable, by))
+
+
 def unit_impacts(result: Result, variable: str, by: str) -> pd.DataFrame:
     multiplier, coefficients = _one(result, variable, by)
     ones, sample = np.ones(multiplier.size), result.sample
@@ -343,7 +355,7 @@ def unit_impacts(result: Result, variable: str, by: str) -> pd.DataFrame:
 
 
 def spillover(result: Result, variable: str, units: Any, size: Any, by: str) -> pd.Series:
-    (multiplier, coefficients), sample = _one(result, variable, by), result.sample
+    respond, sample = response_to(result, variable, by), result.sample
     labels = pd.Index(units if pd.api.types.is_list_like(units) else [units], tupleize_cols=False)
     if labels.dtype == bool or not labels.is_unique or not len(labels):
         raise InputError("units must be distinct labels; for a mask, pass data.index[mask].")
@@ -364,5 +376,5 @@ def spillover(result: Result, variable: str, units: Any, size: Any, by: str) -> 
     shock = np.zeros(len(sample.roster.units))
     shock[places] = sizes
     shock = shock[sample.roster.cells[0]] if sample.is_stacked else shock
-    change = sample.unit_means(_response(multiplier, coefficients, shock))
+    change = sample.unit_means(respond(shock))
     return sample.roster.by_unit({"change": change})["change"]

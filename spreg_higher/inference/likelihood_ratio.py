@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import EstimationError, InputError, warn
+from ..errors import EstimationError, InputError, listing, warn
 from .criteria import Criteria, criteria
 from .hypotheses import ChiSquareTest
-from .nesting import Nesting, Obstacle, Pair
+from .nesting import Nesting, Obstacle
 from .pairing import paired_rows, require_same_effects, require_same_weights
+from .rate_nesting import nesting_of
 from .result import Result
 
 _SEARCH = 1e-3  # what two searches may leave undone of the statistic
@@ -65,9 +66,9 @@ def require_nested(restricted: Result, full: Result) -> Nesting:
     require_same_effects(restricted, full, rows)
     require_same_weights(restricted, full, rows)
     _require_same_kind(restricted, full)
-    found = Pair(restricted, full, rows).nesting()
+    found = nesting_of(restricted, full, rows)
     if isinstance(found, Obstacle):
-        reverse = Pair(full, restricted, np.argsort(rows)).nesting()
+        reverse = nesting_of(full, restricted, np.argsort(rows))
         if isinstance(reverse, Obstacle):
             raise InputError(
                 f"The models are not nested: {found.cause}. {found.remedy} Models that are not "
@@ -125,7 +126,7 @@ def ratio_test(restricted: Height, full: Result, nesting: Nesting) -> ChiSquareT
 
 def _detour(full: Result, nesting: Nesting) -> float:
     detour = getattr(full.estimator, "detour", None)  # least squares needs none
-    if detour is None or nesting.point is None or not full.effects:
+    if detour is None or nesting.point is None or not full.effects or full.sample.curves:
         return 0.0
     delta, lam = (
         nesting.point[: len(full.solution.delta)],
@@ -137,10 +138,10 @@ def _detour(full: Result, nesting: Nesting) -> float:
 def _null(nesting: Nesting, df: int) -> str:
     if nesting.point is None:
         return "common factor"
-    if len(nesting.zeros) != df:
+    if len(nesting.zeros) + len(nesting.idle) != df:
         return "the restricted model holds"
     if df > 5:
-        return f"the {df} further parameters are zero"
+        return f"the {len(nesting.zeros)} further parameters are zero"
     return " = ".join([*nesting.zeros, "0"])
 
 
@@ -152,6 +153,11 @@ def _notes(restricted: Height, full: Result, nesting: Nesting, error: float) -> 
     for name in (name for name in nesting.zeros if name in full.solution.variances):
         notes.append(
             f"The null puts {name} on its boundary of zero, so the p-value is conservative."
+        )
+    if nesting.idle:
+        notes.append(
+            f"Under the null {listing(nesting.idle)} has no effect. It counts as a degree of "
+            "freedom, and the p-value is approximate."
         )
     if full.is_dynamic and full.n < _SHORT * len(full.sample.roster.units):
         notes.append("In so short a dynamic panel it rejects a little too often. Prefer wald_test.")

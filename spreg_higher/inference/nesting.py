@@ -14,6 +14,7 @@ from .result import Result
 
 _EXOGENOUS, _IN_TIME = ("constant", "x", "slx"), ("past", "space_time")
 _PLURALS = {"lag": "lag matrices", "error": "error matrices"}
+_AGAINST_BOTH = "Test each of the two against the model with both a lag of y and an error process."
 _TOLERANCE = 1e-6  # of a column's spread; single precision loses less
 _ROUNDED = 1e-5  # of a row's sum, for standardised weights that were rounded in a file
 
@@ -25,6 +26,7 @@ class Nesting:
     point: Array | None  # its estimates in the full model's parameters; None for a common factor
     zeros: tuple[str, ...] = ()  # the full model's parameters that it holds at zero
     is_regular: bool = True  # whether it is one point there, at which rho and lambda differ
+    idle: tuple[str, ...] = ()  # the full model's rates of decay that then have no effect
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class Pair:
                     return self._common_factor() or Nesting(None)
                 return Obstacle(
                     f"the full model's {plural} do not span the matrix of {lacking}",
-                    "Give it that matrix too, in the same role.",
+                    self._matrix_remedy(role),
                 )
         point, zeros = np.zeros(len(full.parameters)), []
         for roles, fit in parts.items():
@@ -103,6 +105,15 @@ class Pair:
             zeros += [full.parameters.names[i] for i in places[~fit.is_needed]]
         zeros += [name for name in _variances(full) if name not in _variances(restricted)]
         return Nesting(point, tuple(zeros), self._is_regular())
+
+    def _matrix_remedy(self, role: str) -> str:
+        for assembly in (self.restricted.assembly, self.full.assembly):
+            if assembly.regimes and assembly.is_split(role) and assembly.regimes.options.cuts:
+                return (
+                    "Cutting the links between regimes changes the matrices, so pass "
+                    "cut_links=False where rho or lambda differs by regime."
+                )
+        return "Give it that matrix too, in the same role."
 
     def _has_variances(self) -> bool:
         """Say whether the full model's variances differ wherever the restricted one's do."""
@@ -150,10 +161,14 @@ class Pair:
 
         lead = "an error model lies within a lag model only if that has the spatial lag of"
         if names := lacking(("x", "slx"), _EXOGENOUS) or lacking(_IN_TIME, _IN_TIME):
-            return Obstacle(
-                f"{lead} each of its regressors, and the full model lacks that of {names}",
+            remedy = (
                 "Lag every regressor in the full model: pass slx_lags=1, or one more than the "
-                "error model has, and leave out slx_vars.",
+                "error model has, and leave out slx_vars."
+            )
+            if self.restricted.assembly.regimes is not None:
+                remedy = f"The lags of x are not the lags of each regime's x. {_AGAINST_BOTH}"
+            return Obstacle(
+                f"{lead} each of its regressors, and the full model lacks that of {names}", remedy
             )
         if lacking(("constant",), _EXOGENOUS, _ROUNDED):
             return Obstacle(
@@ -167,8 +182,7 @@ class Pair:
             if not all(fit.is_spanned.all() for fit in fits):
                 return Obstacle(
                     f"{lead} the fixed effects, which the effects themselves do not span here",
-                    "Test each of the two against the model with both a lag of y and an error "
-                    "process.",
+                    _AGAINST_BOTH,
                 )
         return None
 

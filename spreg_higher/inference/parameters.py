@@ -22,7 +22,7 @@ ENDOGENOUS = ("yend", *LAGS_OF_Y)
 
 @dataclass(frozen=True)
 class Parameter:
-    """Its role is "constant", "x", "slx", one of ``ENDOGENOUS`` or ``PROCESSES``, or "variance"."""
+    """Roles are "constant", "x", "slx", "rate", "variance", ``ENDOGENOUS`` and ``PROCESSES``."""
 
     name: str
     role: str
@@ -68,20 +68,39 @@ class Parameters:
 
 def list_parameters(assembly: Assembly, design: Design, solution: Solution) -> Parameters:
     rows = list(_exogenous(assembly, design))
-    for name, role, matrix, regime, (word, _) in assembly.endogenous():
-        term = assembly.sample.terms.get(name) or naming.term_of(name)
-        own = (name, word) if role == "yend" else ()
-        rows.append(Parameter(name, role, term, matrix, regime, *own))
+    for part in assembly.endogenous():
+        term = assembly.sample.terms.get(part.name) or naming.term_of(part.name)
+        own = (part.name, part.term[0]) if part.role == "yend" else ()
+        rows.append(Parameter(part.name, part.role, term, part.matrix, part.regime, *own))
     for role in ("error", "moving"):
         parts = assembly.parts(role, PROCESSES[role])
         rows += [Parameter(p.name, role, naming.term_of(p.name), p.matrix, p.regime) for p in parts]
     if assembly.regimes is not None:
         rows = [_with_prefix(row, assembly) for row in rows]
+    if len(solution.rates):
+        rows += [Parameter(name, "rate", name, bare=name) for name in rate_names(assembly)]
     if len(solution.covariance) > len(rows):  # the variances were estimated as parameters
         renamed = {"sigma2_mu": "sigma2_1"} if assembly.description.reports_sigma2_1 else {}
         names = [renamed.get(name, name) for name in solution.variances]
         rows += [Parameter(name, "variance", name) for name in names]
     return Parameters(rows)
+
+
+def rate_names(assembly: Assembly) -> list[str]:
+    """Name each curve after its matrix: decay or decay_road, and decay_error if that is taken."""
+    roles = {assembly.argument(role): role for role in ("slx", "error", "lag")}
+    names: dict[tuple[int, str, int], str] = {}
+    order, curves = ["lag", "error", "slx"], assembly.sample.curves
+    firsts = [
+        min((order.index(roles.get(name, "slx")), name, r) for name, r in c.uses) for c in curves
+    ]
+    for rank, argument, place in sorted(firsts):
+        weights = assembly.sample.weights[argument]
+        name = weights.parameters("decay")[place]
+        if name in names.values():
+            name = weights.parameters(f"decay_{order[rank]}")[place]
+        names[rank, argument, place] = name
+    return [names[first] for first in firsts]
 
 
 def _with_prefix(row: Parameter, assembly: Assembly) -> Parameter:

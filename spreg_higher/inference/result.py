@@ -137,7 +137,7 @@ class Result:
         As in spreg, regimes that share no coefficient and no variance come one after another.
         """
         regimes, rows = self.assembly.regimes, self.parameters
-        owners = [row.regime for row in rows if row.role != "variance"]
+        owners = [row.regime for row in rows if row.role not in ("rate", "variance")]
         if regimes is None or not regimes.options.errors or None in owners:
             return np.arange(len(rows))
         return np.r_[np.argsort(np.array(owners), kind="stable"), len(owners) : len(rows)]
@@ -171,8 +171,8 @@ class Result:
 
     @cached_property
     def estimates(self) -> Array:
-        found = self.solution
-        values = np.r_[found.delta, found.lam, found.theta, list(found.variances.values())]
+        found, variances = self.solution, list(self.solution.variances.values())
+        values = np.r_[found.delta, found.lam, found.theta, found.rates, variances]
         return self._reported @ values[: len(self.parameters)]
 
     def values(self, *roles: str) -> Array:
@@ -197,7 +197,8 @@ class Result:
 
     @cached_property
     def degrees_of_freedom(self) -> int:
-        return self.n - self.effects.rank - self.solution.spent - len(self.solution.delta)
+        found = self.solution
+        return self.n - self.effects.rank - found.spent - len(found.delta) - len(found.rates)
 
     @property
     def student(self) -> int | None:

@@ -10,7 +10,7 @@ from scipy import linalg
 from ..errors import EstimationError, InputError, listing
 from ..gmm.basis import independent, upper_factor
 from ..operators.matrices import Array
-from .equations import read_equations
+from .equations import ambiguities, read_equations
 from .expressions import Expression, Operation, divisions, judge, linearise
 from .hypotheses import ChiSquareTest, quadratic_test
 from .result import Result
@@ -28,7 +28,8 @@ def wald_test(result: Result, hypothesis: Any, values: Any = None) -> ChiSquareT
     if isinstance(hypothesis, list | tuple) and all(isinstance(h, str) for h in hypothesis):
         if values is not None:
             raise InputError("q goes with a matrix R; in a string, write the values after '='.")
-        return _test_equations(result, ", ".join(hypothesis))
+        test = _test_equations(result, text := ", ".join(hypothesis))
+        return replace(test, note=f"{test.note} {ambiguities(result, text)}".strip())
     if values is None and isinstance(hypothesis, tuple) and len(hypothesis) == 2:
         hypothesis, values = hypothesis
     system = _stack(hypothesis, values, len(result.parameters))

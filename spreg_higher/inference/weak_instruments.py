@@ -84,6 +84,7 @@ class AndersonRubin:
         #: Whether each hypothesis needs its own estimate of an error process.
         self.refits = bool(problem.error) or result.has_random_effects
         self._dependence = problem.dependence
+        self._has_regimes = result.assembly.regimes is not None
 
     def near(self, point: Array) -> tuple[float, Array, Array]:
         """Return the statistic, and A and V such that it is about c'Ac / c'Vc nearby."""
@@ -104,7 +105,8 @@ class AndersonRubin:
         if self._dependence.is_robust:  # from the restricted residuals, which keeps the size
             meat = self._dependence.meat(both.times(own[:, k:]), outcomes @ point)
             root = optimal_root(meat * self._dependence.correction(n, k, problem.effects))
-            if len(root) < len(meat):
+            # Infinitely far along one regime's coefficient, the other regimes' rows are zero.
+            if len(root) < len(meat) and not (self._has_regimes and point[0] == 0):
                 raise EstimationError(
                     f"The {len(meat)} instruments are too many for the clusters or periods. Lower "
                     "w_lags, or cluster at a finer level."

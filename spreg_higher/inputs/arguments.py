@@ -41,3 +41,4 @@ class Arguments:
     needs_weights: bool = True
     regimes: Any = None
     case_weights: Any = None
+    takes_decay: bool = False  # whether the class estimates a rate of decay

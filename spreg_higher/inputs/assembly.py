@@ -1,8 +1,8 @@
 """From a sample and a choice of terms to a problem: its columns, effects and dependence."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +31,8 @@ from .specification import Specification
 from .weights import Weights
 
 
-class Part(NamedTuple):
+@dataclass(frozen=True)
+class Part:
     """An endogenous column, or a matrix of a process. Its name lacks any regime's prefix."""
 
     name: str
@@ -185,15 +186,15 @@ class Assembly:
         if self.spec.space_time:
             found += [Part(f"{w}_L1_{y}", "space_time", r) for r, w in enumerate(prefixes)]
         start = 1 + len(names["x"]) + len(names["q"])
-        found = [part._replace(term=((), start + j)) for j, part in enumerate(found)]
+        found = [replace(part, term=((), start + j)) for j, part in enumerate(found)]
         lags = [
             Part(f"{prefixes[r]}_{y}", "lag", r, g, self.masked(g, ((r,), start + len(found))))
-            for _, _, r, g, _ in self.parts("lag")
+            for r, g in ((part.matrix, part.regime) for part in self.parts("lag"))
             if r is not None
         ]
         differing = [part for part, differs in zip(found, self.differs["yend"]) if differs]
         own = [
-            part._replace(regime=g, term=self.masked(g, part.term))
+            replace(part, regime=g, term=self.masked(g, part.term))
             for g in range(len(self.regimes or ()))
             for part in differing
         ]

@@ -42,7 +42,8 @@ def among_rows(
         is_own = (np.array([neighbour_counts(m) for m in members(whole)]) == 0)[member, units]
         notices += _notices(title, np.unique(units[is_own]), roster)
         if count := int((alone & ~is_own).sum()):
-            text = f"In {count:,} rows all neighbours in {title} are absent, so the lag is zero."
+            rows = f"{count:,} row{'s' * (count > 1)}"
+            text = f"In {rows} all neighbours in {title} are absent, so the lag is zero."
             notices.append(note("absent-neighbours", text, title))
     return notices
 

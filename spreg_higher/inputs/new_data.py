@@ -12,6 +12,7 @@ from ..operators.matrices import Array, Matrix, neighbour_counts, row_sums
 from ..operators.ordering import select
 from .arguments import Arguments
 from .case_weights import as_weights
+from .curves import at_fitted_rate
 from .formula.recipe import Recipe
 from .frames import as_pandas
 from .labelling import RawSlope, read_factors
@@ -317,6 +318,9 @@ def read_joint(
     """Return the old and new units on the larger map, each one's row in it, and the new labels."""
     roster, names = sample.roster, [name for name in sample.weights if name != "gwk"]
     arguments = {name: _like_fitted(weights.get(name), name, sample) for name in names}
+    for curve in sample.curves:
+        for name, place in curve.uses:
+            arguments[name][place] = at_fitted_rate(arguments[name][place], curve)
     atlas = read_weights(arguments, align)
     hollow = {name: without_own_weight(own, name)[0] for name, own in atlas.arguments.items()}
     atlas = replace(atlas, arguments=hollow)  # as any kernel among the fitted weights is

@@ -127,7 +127,7 @@ def _lay_out(
         raise InputError("ids is for cross-sections. A panel's rows are named by unit= and time=.")
     atlas, keys = None, None
     if arguments.needs_weights or any(map(holds_matrices, arguments.weights.values())):
-        atlas = read_weights(arguments.weights, options.align)
+        atlas = read_weights(arguments.weights, options.align, arguments.takes_decay)
     if panel is not None and not is_wide:
         keys = layouts.panel_keys(rows.index, rows.length, panel.unit, panel.time, atlas)
         if atlas is None and keys is None:

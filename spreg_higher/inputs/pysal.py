@@ -1,18 +1,21 @@
-"""libpysal's weights as matrices, without importing it.
+"""libpysal's weights as matrices and back. It is imported only to build a Graph.
 
 Two of its private names are worth their speed. Both are read only here, and each has a fallback.
 """
 
 import sys
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from ..errors import InputError, listing
-from ..operators.matrices import Array, Matrix, spaced_rows
+from ..operators.matrices import Array, Matrix, entry_rows, spaced_rows
+
+if TYPE_CHECKING:
+    from libpysal.graph import Graph
 
 #: Where a Graph from ``weights.read`` counts the units that its file has but does not name.
 UNNAMED = "unnamed_islands"
@@ -109,3 +112,22 @@ def from_w(w: Any, ids: pd.Index, title: str) -> Matrix:
         if not (build([w.id_order[i] for i in rows]) != sparse.csr_array(cached)[rows]).nnz:
             return cached
     return build(w.id_order)
+
+
+def as_graph(matrix: Matrix, ids: pd.Index, transform: str | None, unnamed: int = 0) -> "Graph":
+    """Build a Graph, in which an island is a link to itself of weight zero."""
+    from libpysal.graph import Graph
+
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    rows, columns, values = entry_rows(matrix), matrix.indices, matrix.data
+    if len(islands := np.flatnonzero(np.diff(matrix.indptr) == 0)):
+        places = matrix.indptr[islands]
+        rows, columns = (np.insert(codes, places, islands) for codes in (rows, columns))
+        values = np.insert(values, places, 0.0)
+    levels, names = [ids.to_flat_index()] * 2, ["focal", "neighbor"]
+    index = pd.MultiIndex(levels, [rows, columns], names=names, verify_integrity=False)
+    adjacency = pd.Series(values, index, name="weight")
+    graph = Graph(adjacency, {"row": "R", "spectral": "C", None: "O"}[transform], is_sorted=True)
+    if unnamed:
+        setattr(graph, UNNAMED, unnamed)
+    return graph

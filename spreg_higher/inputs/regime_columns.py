@@ -6,12 +6,14 @@ import numpy as np
 
 from ..errors import InputError, listing
 from ..gmm.basis import independent, triangle
+from ..gmm.dependence import Clustered, DriscollKraay, TwoWay
 from ..gmm.instruments import Term
 from ..gmm.whitening import within
 from ..notices import Notice, note, warning
 from ..operators.matrices import Array, neighbour_counts
 from .assembly import Assembly
 from .islands import titled
+from .structure_checks import FEW_CLUSTERS, FEW_PERIODS
 
 _CONSTANT: Term = ((), 0)
 _FEW = 10  # rows beyond a regime's coefficients, for a variance or a process of its own
@@ -86,7 +88,39 @@ def check_regimes(assembly: Assembly, terms: list[Term]) -> list[Notice]:
         )
     notices = _check_sizes(assembly, counts)
     _require_variation(assembly, terms)
-    return notices + _check_links(assembly)
+    return notices + _check_clusters(assembly, counts) + _check_links(assembly)
+
+
+def _check_clusters(assembly: Assembly, counts: Array) -> list[Notice]:
+    """A regime's own coefficients rest on its own clusters, however many the others have."""
+    regimes, kind, notices = assembly.regimes, assembly.dependence, []
+    assert regimes is not None
+    ways = [
+        (own.clusters, f"clusters of {own.by!r}", FEW_CLUSTERS)
+        for own in ([kind.first, kind.second] if isinstance(kind, TwoWay) else [kind])
+        if isinstance(own, Clustered)
+    ]
+    if isinstance(kind, DriscollKraay):
+        ways = [(kind.panel.periods, "periods", FEW_PERIODS)]
+    for groups, what, least in ways:
+        cells = np.unique(regimes.groups.codes * np.int64(len(groups)) + groups.codes)
+        sizes = np.where(counts > 0, np.bincount(cells // len(groups)), len(groups))
+        remedy = "Merge regimes, or cluster at a finer level."
+        if isinstance(kind, DriscollKraay):
+            remedy = 'Merge regimes, or pass robust="cluster".'
+        if len(ways) == 1 and (sizes == 1).any():
+            raise InputError(
+                f"Regime {listing(repr(regimes.labels[g]) for g in np.flatnonzero(sizes == 1))} "
+                f"lies within one of the {what}, so its standard errors would be zero. {remedy}"
+            )
+        if len(few := np.flatnonzero(sizes < min(least, len(groups)))):
+            found = listing(f"{regimes.labels[g]!r} has {sizes[g]}" for g in few)
+            text = (
+                f"A regime has few {what}: {found}. Its standard errors are too small, and "
+                f"Chow's test rejects too often. {remedy}"
+            )
+            notices.append(warning("few-regime-clusters", text))
+    return notices
 
 
 def _check_sizes(assembly: Assembly, counts: Array) -> list[Notice]:
@@ -97,7 +131,7 @@ def _check_sizes(assembly: Assembly, counts: Array) -> list[Notice]:
     def described(is_small: Array) -> str:
         return listing(
             f"{regimes.labels[g]!r} has {sizes[g]} row{'s' * int(sizes[g] > 1)} for "
-            f"{counts[g]} coefficients"
+            f"{counts[g]} coefficient{'s' * int(counts[g] != 1)}"
             for g in np.flatnonzero(is_small)
         )
 
@@ -159,10 +193,13 @@ def _check_links(assembly: Assembly) -> list[Notice]:
         if len(rows := np.flatnonzero((counts == 0) & (neighbour_counts(matrix) > 0))):
             units = np.unique(sample.roster.cells[0][rows]) if sample.is_stacked else rows
             ids = sample.roster.ids[units[np.argsort(sample.roster.places[units])]]
+            harm = ""
+            if "lag" in roles and any(matrix is w for w in assembly.given("lag").matrices):
+                harm = " Even one can pull rho to nearly zero, if y is far from zero."
             text = (
                 f"Cutting the links between regimes leaves {len(ids):,} island"
                 f"{'s' * (len(ids) > 1)} in {title}, whose spatial lag is zero: "
-                f"{listing(ids, len(ids))}. Pass cut_links=False to keep those links."
+                f"{listing(ids, len(ids))}.{harm} Pass cut_links=False to keep those links."
             )
             notices.append(warning("cut-islands", text, title))
     return notices

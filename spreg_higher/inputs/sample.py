@@ -4,9 +4,10 @@ Each step hands a record to the next: ``Source``, ``Placement``, ``Gaps``, ``Arr
 ``RowWeights`` and at last the ``Sample``.
 """
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..progress import step
 from .arguments import Arguments
 from .arrangement import arrange, weights_on_rows
 from .case_weights import read_case_weights
+from .curves import Curve, read_curves, with_curve
 from .gaps import find_gaps
 from .labelling import Factor, Slope, code_factor, code_groups, code_slope
 from .options import Options
@@ -51,6 +53,7 @@ class Sample:
     unseen: Array | None = None  # the rows whose y is to be imputed
     terms: dict[str, str] = field(default_factory=dict)  # a formula's term for each column
     notices: tuple[Notice, ...] = ()
+    curves: tuple[Curve, ...] = ()  # the matrices whose rates are estimated
 
     @property
     def is_stacked(self) -> bool:
@@ -79,6 +82,15 @@ class Sample:
         """Average over the periods, given one value for each row of the weights."""
         return self.panel.units.means(values) if self.panel and self.is_stacked else values
 
+    def at_rates(self, rates: Sequence[float]) -> "Sample":
+        """Return the same data with each curve at another rate."""
+        weights, curves = self.weights, []
+        for curve, rate in zip(self.curves, rates, strict=True):
+            curves.append(replace(curve, rate=float(rate)))
+            if rate != curve.rate:
+                weights = with_curve(weights, curves[-1])
+        return replace(self, weights=weights, curves=tuple(curves))
+
     def with_imputed(self, imputed: Array) -> "Sample":
         y = self.values["y"].copy()
         y[self.unseen, 0] = imputed
@@ -90,11 +102,12 @@ def read_sample(source: Source, arguments: Arguments, options: Options, lags_x: 
     step("reading the input")
     placement, atlas = place_rows(source, arguments, options)
     gaps = find_gaps(placement, source, options.missing)
-    arrangement = arrange(placement, gaps, atlas)
+    arrangement, decays = arrange(placement, gaps, atlas), atlas.decays
     del atlas  # and with it the matrices in their first order
     roster, taken = arrangement.roster, arrangement.taken
     regimes, case_weights, changing = _regimes_and_weights(placement, roster, taken)
     on_rows = weights_on_rows(arrangement, lags_x, changing)
+    curves = read_curves(decays, roster, on_rows.is_stacked)
 
     values, unseen = _values(placement.tables, taken, gaps.is_imputed)
     absorbed = [code_factor(name, labels[taken]) for name, labels in placement.absorbed.items()]
@@ -105,7 +118,8 @@ def read_sample(source: Source, arguments: Arguments, options: Options, lags_x: 
         values=values,
         names={role: [] for role in values} | {r: t.names for r, t in placement.tables.items()},
         columns=placement.columns,
-        weights=on_rows.weights,
+        weights=reduce(with_curve, curves, on_rows.weights),
+        curves=curves,
         roster=roster,
         panel=None if placement.panel is None else roster.panel(on_rows.is_stacked),
         groups=None if placement.groups is None else code_groups(placement.groups[roster.places]),

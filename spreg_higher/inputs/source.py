@@ -94,5 +94,6 @@ def _keys(formula: Formula, arguments: Arguments) -> tuple[pd.Index, pd.Index] |
         return None
     weights = {name: w for name, w in arguments.weights.items() if holds_matrices(w)}
     if weights and panel.unit is None and index.nlevels == 2 and "lag" in str(formula.text):
-        atlas = read_weights(weights, "position")  # it shows which level holds the units
+        # The weights show which level holds the units.
+        atlas = read_weights(weights, "position", arguments.takes_decay)
     return panel_keys(index, len(index), panel.unit, panel.time, atlas)

@@ -8,7 +8,7 @@ from ..notices import Notice, note, warning
 from ..operators.group_slopes import SlopedGrouping, ranks_of
 from .assembly import Assembly
 
-FEW_CLUSTERS = 30
+FEW_CLUSTERS, FEW_PERIODS = 30, 20
 
 
 def check_structure(assembly: Assembly) -> list[Notice]:
@@ -134,7 +134,7 @@ def _check_dependence(kind: Dependence, way: str = "") -> list[Notice]:
                 "errors are too small. Lower the kernel's cutoff, and check its units."
             )
             return [warning("wide-kernel", text)]
-    if isinstance(kind, DriscollKraay) and len(kind.panel.periods) < 20:
+    if isinstance(kind, DriscollKraay) and len(kind.panel.periods) < FEW_PERIODS:
         text = (
             f"There are few periods ({len(kind.panel.periods)}) for Driscoll-Kraay standard "
             'errors, which are then too small. Pass robust="cluster", or "hac" with gwk.'

@@ -23,6 +23,7 @@ from ..operators.matrices import (
 )
 from ..operators.ordering import select
 from ..operators.resources import thread_map
+from .decay import Decay, refuse_decay
 from .frames import as_pandas
 from .pysal import as_index, from_graph, from_w, is_a, links_of, unnamed_islands
 from .rows.evidence import clearly_best, strangers
@@ -89,6 +90,8 @@ def holds_matrices(argument: Any) -> bool:
 
 def size_of(item: Any) -> tuple[int, int]:
     """Return a matrix's units and links without reading it; zeros if that cannot be told."""
+    if isinstance(item, Decay):
+        return item.lengths.shape[0], 4 * item.lengths.nnz  # with its lengths and its slopes
     if sparse.issparse(item):
         return item.shape[0], item.nnz
     if isinstance(item, np.ndarray | pd.DataFrame) and item.ndim == 2:
@@ -120,6 +123,8 @@ def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
             f"{title} changes between periods, which only GM_Panel_HigherOrder and "
             "GM_Panel_Dynamic allow."
         )
+    elif isinstance(item, Decay):
+        raise refuse_decay(title)
     elif sparse.issparse(item) or isinstance(item, np.ndarray):
         matrix = item
     else:
@@ -146,6 +151,11 @@ def read_matrix(item: Any, title: str) -> tuple[Matrix, pd.Index | None]:
     return compact(matrix), ids
 
 
+#: Each decay of unknown rate, its own number for each of an atlas's units, and its places in the
+#: arguments.
+Placed = tuple[tuple[Decay, Array, tuple[tuple[str, int], ...]], ...]
+
+
 @dataclass(frozen=True)
 class Atlas:
     """Every weights argument, in the order of the first matrix that has ids."""
@@ -156,6 +166,7 @@ class Atlas:
     unlabelled: tuple[str, ...]  # matrices without real ids, beside some that have them
     notices: tuple[Notice, ...] = ()
     unnamed: int = 0  # further units, without links, that the weights' file counts
+    decays: Placed = ()  # their matrices are those of the first guess
 
     @property
     def labels(self) -> pd.Index:
@@ -234,7 +245,24 @@ def subset(matrix: Matrix, units: Array) -> Matrix:
     return compact(row_standardise(part) if is_standardised(matrix) else part)
 
 
-def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
+def _read_item(item: Any, title: str, takes_decay: bool) -> tuple[Matrix, pd.Index | None, str]:
+    if takes_decay and isinstance(item, Decay):
+        return compact(item.at(item.start)), item.ids, title
+    return *read_matrix(item, title), title
+
+
+def _placed(layout: Mapping[str, Weights], orders: Mapping[int, Array], size: int) -> Placed:
+    uses: dict[Decay, list[tuple[str, int]]] = {}
+    for name, weights in layout.items():
+        for place, (item, title) in enumerate(zip(weights.matrices, weights.titles(name))):
+            if isinstance(item, Decay) and name != "gwk":
+                uses.setdefault(item, []).append((name, place))
+            elif any(isinstance(member, Decay) for member in members(item)):
+                raise refuse_decay(title)
+    return tuple((d, orders.get(id(d), np.arange(size)), tuple(own)) for d, own in uses.items())
+
+
+def read_weights(arguments: Mapping[str, Any], align: str, takes_decay: bool = False) -> Atlas:
     """Read the weights arguments that are not None, and align them to each other."""
     items: dict[int, tuple[Any, str]] = {}
     layout = {}
@@ -252,9 +280,10 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
             "w is required: pass at least one weights matrix, alone or in a list or dict."
         )
     size = max(sum(size_of(item)) for item, _ in items.values())
-    read = dict(
-        zip(items, thread_map(lambda i: (*read_matrix(*i), i[1]), items.values(), size // 20))
+    found = thread_map(
+        lambda own: _read_item(own[0], own[1], takes_decay), items.values(), size // 20
     )
+    read = dict(zip(items, found))
     for item in distinct(m for weights in layout.values() for m in weights.matrices):
         if isinstance(item, ByPeriod):
             widen_periods(read, [id(member) for member in item.members])
@@ -263,7 +292,7 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
 
     first, _, first_title = next(iter(read.values()))
     leaders: dict[bool, tuple[pd.Index, str, Matrix]] = {}  # the first of each kind of ids
-    matrices, kinds, notes = {}, {}, []
+    matrices, kinds, orders, notes = {}, {}, {}, []
     for key, (matrix, ids, title) in read.items():
         if matrix.shape != first.shape:
             raise InputError(
@@ -282,7 +311,7 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
                 # whether they number the rows afresh, and then the links show it.
                 readings = [order, np.arange(len(order))]
                 if not kind or align == "ids" or clearly_best(leader, matrix, readings) != 1:
-                    matrix = select(matrix, order)
+                    matrix, orders[key] = select(matrix, order), order
                 elif align == "auto":
                     raise InputError(
                         f"{name} and {title} are both labelled 0..{len(order) - 1}, but their "
@@ -311,4 +340,5 @@ def read_weights(arguments: Mapping[str, Any], align: str) -> Atlas:
         tuple(unlabelled),
         (*notes, *(warning("matrix-order", text) for text in signs)),
         still_unnamed,
+        _placed(layout, orders, first.shape[0]),
     )

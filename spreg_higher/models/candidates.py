@@ -82,13 +82,17 @@ def in_one_order(w: Any, align: str) -> list[Any]:
     items = split(w)[0]
     if len(items) == 1:
         return items
-    atlas = read_weights({"w": w}, align)
+    atlas = read_weights({"w": w}, align, takes_decay=True)
     if atlas.ids is None or atlas.unnamed or atlas.changes:
         return items
     from libpysal.weights import WSP
 
     ids = atlas.ids.tolist()
-    return [WSP(sparse.csr_matrix(matrix), ids) for matrix in atlas.arguments["w"].matrices]
+    items = [WSP(sparse.csr_matrix(matrix), ids) for matrix in atlas.arguments["w"].matrices]
+    for decay, order, uses in atlas.decays:
+        for _, place in uses:
+            items[place] = decay.reordered(order, atlas.ids)
+    return items
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +172,7 @@ def _numbered(result: Result, places: tuple[int, ...]) -> Result:
 
     def reworded(text: str) -> str:
         text = re.sub(r"\b(w\w*)\['W(\d+)'\]", lambda m: f"{m[1]}[{int(m[2]) - 1}]", text)
-        return text.replace("lambda_W", "lambda_")
+        return text.replace("lambda_W", "lambda_").replace("decay_W", "decay_")
 
     weights = {
         argument: replace(own, keys=keys) if own.keys == names else own

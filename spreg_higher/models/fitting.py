@@ -14,7 +14,7 @@ from ..inference.result import Result
 from ..inputs import budget
 from ..inputs.arguments import Arguments, Formula
 from ..inputs.assembly import Assembly
-from ..inputs.design import Design, build_design
+from ..inputs.design import Design
 from ..inputs.formula.scope import caller_names
 from ..inputs.frames import as_pandas, column_hint
 from ..inputs.options import Options, read_options
@@ -31,7 +31,7 @@ from ..operators.resources import (
 )
 from ..progress import showing
 from .catalogue import keywords_of, require_absorbing, require_offered, shared_keywords
-from .regime_fits import solve
+from .decay_fits import fit_rates
 
 #: A summary's heading, or a function that words it once the model's columns are known.
 Title = str | Callable[[Design], str]
@@ -62,7 +62,10 @@ def fit_model(
     static = {name: given.pop(name) for name in KEYWORDS if name in given}
     options = read_options(given)
     arguments = replace(
-        arguments, regimes=static.get("regimes"), case_weights=static.get("case_weights")
+        arguments,
+        regimes=static.get("regimes"),
+        case_weights=static.get("case_weights"),
+        takes_decay=hasattr(owner, "decay_weights"),
     )
     require_offered(owner, estimator.description, spec.robust, options.missing)
     reserve_buffers()
@@ -90,22 +93,21 @@ def fit_model(
 def _solve(
     assembly: Assembly, estimator: Estimator, source: Source, options: Options, title: Title
 ) -> Result:
-    design, problem = build_design(assembly)
-    estimator = estimator.suited_to(problem)
-    solution, assembly, solved = solve(estimator, assembly, design, problem)
+    fit = fit_rates(estimator, assembly)
+    assembly, design, solution = fit.assembly, fit.design, fit.solution
     notices = assembly.sample.notices + design.notices + solution.notices
     if solution.imputed is not None:
         assembly = assembly.on(assembly.sample.with_imputed(solution.imputed))
     return Result(
         assembly=assembly,
         design=design,
-        estimator=estimator,
+        estimator=fit.estimator,
         solution=solution,
         options=replace(options, ids=None),
         title=title(design) if callable(title) else title,
         recipe=source.recipe,
         notices=notices,
-        solved=solved if solution.imputed is None else None,
+        solved=fit.solved if solution.imputed is None else None,
     )
 
 
@@ -139,7 +141,9 @@ def formula_arguments(formula: str, data: Any, options: Mapping[str, Any]) -> di
 
     for name in options.keys() & _COLUMNS:
         value = options[name]
-        is_several = name in ("absorb", "cluster") and isinstance(value, list | tuple)
+        is_several = name in ("absorb", "cluster", "regimes") and isinstance(value, list | tuple)
+        if name == "regimes":  # a short list may be a panel's labels, one for each unit
+            is_several = is_several and all(isinstance(v, str) and v in data for v in value)
         if is_several and len(value) < len(data):
             options[name] = [column(name, item) for item in value]
         else:

@@ -28,6 +28,7 @@ from ..report import describe, summary
 from ..report import least_squares_text as layout
 from ..spreg_bridge import cross_product
 from .base import Model
+from .decay_attributes import DecayAttributes
 from .fitting import fit_model, require_matrices
 from .likelihood_attributes import LikelihoodAttributes
 from .ols_diagnostics import OlsDiagnostics, by_matrix
@@ -57,6 +58,8 @@ class _LeastSquares(Model):
 
     @cached_property
     def _endogeneity(self) -> f_tests.FTest | str:
+        if not self.kstar:
+            return "The model has no endogenous regressors to test."
         try:
             with self._working():
                 return f_tests.durbin_wu_hausman(self._result)
@@ -71,7 +74,7 @@ class _LeastSquares(Model):
         both are NaN, and the summary says why.
         """
         if not self.kstar:
-            raise AttributeError("The model has no endogenous regressors to test.")
+            raise AttributeError(self._endogeneity)
         test = self._endogeneity
         return (np.nan, np.nan) if isinstance(test, str) else (test.stat, test.pvalue)
 
@@ -84,7 +87,7 @@ class _LeastSquares(Model):
 
 
 @with_shared_options
-class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes, OlsDiagnostics):
+class OLS_HigherOrder(_LeastSquares, LikelihoodAttributes, OlsDiagnostics, DecayAttributes):
     """The baseline and the SLX model, by least squares; with ``yend``, by 2SLS.
 
     With one matrix it is spreg's ``OLS``. Without ``yend`` its p-values and intervals are from

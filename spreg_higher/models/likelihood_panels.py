@@ -12,6 +12,7 @@ from ..inputs.options import Shared, choice, flag, read_robust, whole
 from ..inputs.regime_options import Static
 from ..inputs.specification import UNIT_EFFECTS, Specification, read_common_factors
 from ..inputs.weights import holds_matrices
+from .decay_attributes import DecayAttributes
 from .dynamic import DynamicModel
 from .fitting import fit_model
 from .maximum_likelihood import LikelihoodModel, read_likelihood
@@ -49,7 +50,7 @@ def _unseen(factors: int | str | None) -> int | str:
 
 
 @with_shared_options
-class ML_Panel_HigherOrder(_LikelihoodPanel, ComponentsModel):
+class ML_Panel_HigherOrder(_LikelihoodPanel, ComponentsModel, DecayAttributes):
     """A panel with any lags of y and x and any error matrices, by maximum likelihood.
 
     The model is y_t = sum rho W y_t + X_t beta + effects + u_t, with u_t = sum lambda M u_t + e_t

@@ -12,6 +12,7 @@ from ..inputs.regime_options import Static
 from ..inputs.specification import Specification
 from ..inputs.weights import holds_matrices
 from .base import Model
+from .decay_attributes import DecayAttributes
 from .fitting import fit_model, require_matrices
 from .likelihood_attributes import LikelihoodAttributes
 from .signatures import with_shared_options
@@ -75,7 +76,7 @@ class LikelihoodModel(Model, LikelihoodAttributes):
 
 
 @with_shared_options
-class ML_Combo_HigherOrder(LikelihoodModel):
+class ML_Combo_HigherOrder(LikelihoodModel, DecayAttributes):
     """Lags of y and autoregressive errors, SARAR(R,S), by maximum likelihood.
 
     The model is y = sum rho W y + X beta + u, with u = sum lambda M u + e (Anselin 1988; Lee and
@@ -159,7 +160,7 @@ class ML_Combo_HigherOrder(LikelihoodModel):
 
 
 @with_shared_options
-class ML_Lag_HigherOrder(LikelihoodModel):
+class ML_Lag_HigherOrder(LikelihoodModel, DecayAttributes):
     """Spatial lags by maximum likelihood; with ``slx_lags=1``, the Durbin model.
 
     The model is y = sum rho W y + X beta + e (Ord 1975). See :ref:`method-likelihood`. With one
@@ -208,7 +209,7 @@ class ML_Lag_HigherOrder(LikelihoodModel):
 
 
 @with_shared_options
-class ML_Error_HigherOrder(LikelihoodModel):
+class ML_Error_HigherOrder(LikelihoodModel, DecayAttributes):
     """Autoregressive errors by maximum likelihood; with ``slx_lags=1``, the Durbin error model.
 
     The model is y = X beta + u, with u = sum lambda M u + e (Ord 1975). See

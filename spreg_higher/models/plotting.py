@@ -43,8 +43,9 @@ class Plotting(SpregAttributes):
         Parameters
         ----------
         kind : {"coefficients", "decay", "residuals", "impacts", "response"}
-            Intervals for all but the constant and the variances; rho, lambda and theta over
-            the matrices; a map of ``u``; a map of ``unit_impacts``; or a dynamic panel's
+            Intervals for all but the constant, the rates and the variances; rho, lambda and theta
+            over the matrices, or an estimated decay's curve and its spillover by distance; a
+            map of ``u``; a map of ``unit_impacts``; or a dynamic panel's
             cumulative impacts over time.
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
@@ -55,7 +56,7 @@ class Plotting(SpregAttributes):
         variable, by : str
             For "impacts" and "response": a row of ``impacts(by)``. By default a variable is
             followed through all its columns. For "decay": draw the coefficients of this
-            variable's lags in place of rho and lambda.
+            variable's lags in place of rho and lambda, or its spillover in place of a shock's.
         effect : {"direct", "indirect", "total", "outgoing"}, optional
             By default a map shows the total effect, or the outgoing one if the total is the same
             everywhere, as it is with row-standardised weights.
@@ -91,6 +92,11 @@ class Plotting(SpregAttributes):
             warn(f"plot({kind!r}) does not use {listing(idle)}.")
         if kind == "coefficients":
             return plots.coefficients(result, alpha, keep, drop, label, ax, style)
+        if kind == "decay" and result.sample.curves:
+            name = None if variable is None else str(variable)
+            by = "variable" if name in impacts.entangled(result) else "column"
+            with self._working():
+                return plots.fitted_decay(result, alpha, name, by, label, ax, style)
         if kind == "decay":
             return plots.decay(result, alpha, variable, label, ax, style)
         if kind == "residuals":

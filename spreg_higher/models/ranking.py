@@ -272,7 +272,8 @@ class _Ranking:
                 yield np.nan
                 continue
             point = np.array([smaller.estimates.get(name, 0.0) for name in names])
-            nesting = Nesting(point, tuple(n for n in names if n not in smaller.estimates))
+            zeros = set(names) - set(smaller.estimates) - set(full.parameters.names_of("rate"))
+            nesting = Nesting(point, tuple(name for name in names if name in zeros))
             yield _pvalue(partial(_test, smaller.height, full, nesting), row, "fewer matrices")
 
     def warnings(self, held: list[str], best: _Row) -> list[str]:

@@ -17,6 +17,13 @@ from .mixin import ResultMixin
 class RegimeAttributes(ResultMixin):
     """Views of a result with regimes or case weights."""
 
+    def __dir__(self) -> list[str]:
+        """A model without regimes does not list their members."""
+        has_regimes = self._result.assembly.regimes is not None
+        own = {name for name, member in vars(RegimeAttributes).items() if not callable(member)}
+        hidden = () if has_regimes else {n for n in own if n[:2] != "__"} - {"case_weights"}
+        return [name for name in super().__dir__() if name not in hidden]
+
     @property
     def _regimes(self) -> Regimes:
         if (regimes := self._result.assembly.regimes) is None:

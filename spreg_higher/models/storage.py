@@ -16,6 +16,8 @@ from ..estimators.records import Solution
 from ..estimators.registry import ESTIMATORS
 from ..inference.result import Result
 from ..inputs.assembly import Assembly
+from ..inputs.curves import Curve, Links
+from ..inputs.decay import Decay
 from ..inputs.design import Design
 from ..inputs.formula.code import Code
 from ..inputs.formula.recipe import Piece, Recipe
@@ -45,10 +47,11 @@ _COLUMNS = "terms instruments name_x name_yend name_q"
 _ESTIMATES = (
     "delta lam theta variances covariance residuals sigma2 overidentification "
     "iterations strength serial spatial_errors logll logll_error logll_spread factors loadings "
-    "spent"
+    "spent rates"
 )
 _DATA = "values names columns unseen terms case_weights name_case_weights regime_variances"
 _REGIMES = "constant columns lags errors cuts name"
+_DECAY = "points is_sphere is_power transform unit k cutoff"
 _ROWS = "grid kept places is_labelled keys"
 _FORMULA = "terms lags kinds state scope proofs columns outside"
 
@@ -109,6 +112,7 @@ def flatten(result: Result, attributes: dict[str, Any]) -> dict[str, Any]:
         "more_clusters": list(map(_pack_factor, sample.clusters[1:])),
         "regimes": _some(_pack_factor, sample.regimes),
         "by_regime": _some(lambda own: _pick(own, _REGIMES), result.assembly.spec.regimes),
+        "curves": list(map(_pack_curve, sample.curves)),
         "formula": _some(_pack_recipe, result.recipe),
     }
 
@@ -150,8 +154,10 @@ def _unpack_sample(stored: dict[str, Any]) -> Sample:
     labels = {name: unpack_labels(own) for name, own in stored["labels"].items()}
     roster = Roster(**stored["rows"], **labels, calendar=Calendar(unpack_labels(periods), *spacing))
     clusters = [stored["clusters"], *stored.get("more_clusters", ())]
+    is_stacked = bool(stored["panel"] and stored["panel"]["is_stacked"])
     return Sample(
         **stored["data"],
+        curves=tuple(_unpack_curve(own, roster, is_stacked) for own in stored.get("curves", ())),
         weights={
             n: Weights(tuple(matrices[i] for i in own), keys)
             for n, (own, keys) in stored["weights"].items()
@@ -164,6 +170,22 @@ def _unpack_sample(stored: dict[str, Any]) -> Sample:
         clusters=tuple(_unpack_factor(own) for own in clusters if own is not None),
         regimes=_some(_unpack_factor, stored.get("regimes")),
     )
+
+
+def _pack_curve(curve: Curve) -> dict[str, Any]:
+    decay = curve.decay
+    packed = {"lengths": pack_matrix(decay.lengths), "ids": pack_labels(decay.ids)}
+    return (
+        _pick(curve, "uses rate")
+        | packed
+        | {"units": curve.links.units, "decay": _pick(decay, _DECAY)}
+    )
+
+
+def _unpack_curve(stored: dict[str, Any], roster: Roster, is_stacked: bool) -> Curve:
+    lengths, ids = unpack_matrix(stored["lengths"]), unpack_labels(stored["ids"])
+    links = Links(Decay(lengths, ids=ids, **stored["decay"]), stored["units"], roster, is_stacked)
+    return Curve(links, stored["uses"], stored["rate"])
 
 
 def _pack_factor(factor: Factor) -> tuple[Any, ...]:

@@ -129,6 +129,18 @@ class Column:
             return {"CONSTANT": "Constant", "lambda": "\u03bb"}
         return describe.symbols(self.result)
 
+    @property
+    def rate_units(self) -> dict[str, str]:
+        return {} if self.result is None else describe.rate_units(self.result)
+
+    @property
+    def differences(self) -> list[str]:
+        """The names of the regimes' constants, where fixed effects have taken one of them."""
+        if self.result is None or not self.result.effects.absorb_constant:
+            return []
+        rows = (p for p in self.result.parameters if p.role == "constant" and p.regime is not None)
+        return [name for row in rows for name in (row.name, row.bare)]
+
     def absorbs(self, term: str) -> bool:
         effects = [] if self.result is None else self.result.effects.names
         return bool({term, *naming.short_names(term)} & set(effects))

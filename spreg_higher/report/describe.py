@@ -114,12 +114,19 @@ def regimes(result: Result) -> list[str]:
     return [] if result.assembly.regimes is None else result.assembly.regimes.names
 
 
+def rate_units(result: Result) -> dict[str, str]:
+    names = result.parameters.names_of("rate")
+    return {name: curve.decay.rate_unit for name, curve in zip(names, result.sample.curves)}
+
+
 def symbols(result: Result) -> dict[str, str]:
     """Return each parameter of the errors as a paper writes it, then any matrix after a space."""
     found = {"CONSTANT": "Constant"}
     for part, word, letter in (("error", "lambda", "\u03bb"), ("moving", "theta", "\u03b8")):
         for name in (row.bare or row.name for row in result.parameters if row.role == part):
             found[name] = f"{letter} {name[len(word) + 1 :]}".strip()
+    for name in result.parameters.names_of("rate"):
+        found[name] = f"Decay {name.partition('_')[2]}".strip()
     return found | {
         name: f"\u03c3\xb2 {_VARIANCES.get(name, name)}"
         for name in result.parameters.names_of("variance")

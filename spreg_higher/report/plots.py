@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..errors import InputError, listing, warn
-from ..inference import impacts
+from ..inference import impacts, reach
 from ..inference.parameters import PROCESSES, Parameter
 from ..inference.result import Result
 from ..inputs import naming
@@ -66,7 +66,7 @@ def coefficients(
         drop,
     )
     if keep is None:
-        hidden = result.parameters.names_of("constant", "variance")
+        hidden = result.parameters.names_of("constant", "rate", "variance")
         names = [name for name in names if name not in hidden]
     table = result.table(alpha).loc[require_rows(names)]
     ax, places = _axes(ax, max(1 + 0.25 * len(names), 2)), -np.arange(len(table))
@@ -139,6 +139,44 @@ def decay(
     ax.set(xlabel="Weights matrix", ylabel=f"Estimate with {100 * (1 - alpha):g}% interval")
     ax.set_xlim(-0.5, len(bands) - 0.5)
     ax.legend()
+    return ax
+
+
+def fitted_decay(
+    result: Result,
+    alpha: float,
+    variable: str | None,
+    by: str,
+    label: Labels,
+    ax: Any,
+    style: dict[str, Any],
+) -> Any:
+    """Draw each estimated curve with its band, and on a second axis the spillover by distance."""
+    curves, places = result.sample.curves, result.parameters.places("rate")
+    if len({curve.decay.unit for curve in curves}) > 1:
+        raise InputError("The decays measure distance in different units. Build them with one.")
+    ax = _axes(ax)
+    for curve, place in zip(curves, places):
+        table = reach.fitted_curve(curve, result.std_err[place], alpha)
+        name = _plain(label(result.parameters.names[place]))
+        (line,) = ax.plot(table.index, table["estimate"], **{"label": name} | style)
+        ax.fill_between(
+            table.index, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, lw=0
+        )
+    unit = f" ({curves[0].decay.unit})" if curves[0].decay.unit else ""
+    band = f"Relative weight with {100 * (1 - alpha):g}% band"
+    ax.set(xlabel=f"Distance{unit}", ylabel=band, ylim=(0, 1.05))
+    if variable is None and not result.parameters.count("lag", "error"):
+        variable = result.parameters[result.parameters.places("slx")[0]].variable
+    felt = reach.spillovers(result, curves[0], variable, by, max(map(reach.links_reach, curves)))
+    cause = "a shock" if variable is None else _plain(label(variable))
+    right = ax.twinx()
+    right.plot(felt.index, felt, "o", color="0.25", markersize=4, label="Spillover (right axis)")
+    right.set_ylabel(f"Effect of {cause} on one other unit")
+    low, high = min(felt.min(), 0), max(felt.max(), 0)
+    if high > low:
+        right.set_ylim(1.05 * low, 1.05 * high)
+    ax.legend(handles=[*ax.get_legend_handles_labels()[0], *right.get_lines()])
     return ax
 
 

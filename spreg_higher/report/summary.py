@@ -12,7 +12,7 @@ import pandas as pd
 from ..errors import listing
 from ..estimators.description import Wording
 from ..gmm.dependence import Conley, White
-from ..inference import impacts
+from ..inference import decay, impacts
 from ..inference.chow import chow_tests
 from ..inference.hypotheses import ChiSquareTest, joint_tests
 from ..inference.parameters import ENDOGENOUS, PROCESSES
@@ -100,6 +100,7 @@ def _sections(result: Result, heading: Heading) -> str:
     moments = result.estimator.moments(_wording(result))
     parts = [
         _weights(result),
+        _decay(result),
         _regimes(result),
         _first_stage(result),
         text.tests("JOINT WALD TESTS", {test.null: test for test in joint_tests(result)}),
@@ -152,6 +153,27 @@ def _first_stage(result: Result) -> str:
         return ""
     table = table.set_axis(["Partial R2", "Conditional F"], axis=1).rename_axis("Instrumented")
     return text.table("FIRST STAGE", table, {"Conditional F": ".1f"})
+
+
+def _decay(result: Result) -> str:
+    curves, names = result.sample.curves, result.parameters.names_of("rate")
+    rows = [
+        {
+            "Form": curve.decay.form,
+            "Rate": curve.rate,
+            "Std.Error": error,
+            "Unit": "none" if curve.decay.is_power else f"1/{curve.decay.unit or 'distance'}",
+            "Halved at": decay.halving(curve),
+        }
+        for curve, error in zip(curves, result.std_err[result.parameters.places("rate")])
+    ]
+    formats = {"Form": "", "Unit": ""} | dict.fromkeys(("Rate", "Std.Error", "Halved at"), ".4g")
+    page = text.table("DECAY WITH DISTANCE", pd.DataFrame(rows, names), formats)
+    for name, own in zip(names, (curve.decay for curve in curves)):
+        if own.is_power:
+            start = f"{own.nearest:.4g} {own.unit}".strip()
+            page += text.paragraph(name, f"halved from {start}, the usual nearest neighbour's.")
+    return page
 
 
 def _regimes(result: Result) -> str:
@@ -260,6 +282,7 @@ def notebook(
         table(pd.DataFrame(rows, list(tests), ["statistic", "df", "pvalue"])) * bool(tests),
         line("Standard errors", result.dependence.label()),
         line("Fixed effects", describe.effects(result)),
+        *(line(f"Unit of {name}", unit) for name, unit in describe.rate_units(result).items()),
         *(line("Warning", warning) for warning in result.warnings),
         *(line("Note", note) for note in result.notes),
     ]

@@ -28,7 +28,7 @@ _SUFFIXES = {
 _COEFFICIENT = ["estimate", "std_err", "pvalue"]
 _TYPESET = ("html", "latex", "docx")  # these write lambda as a letter
 _ORDER = {"constant": 0, "x": 1, "slx": 1, "yend": 1, "past": 2, "space_time": 2, "lag": 2}
-_ORDER |= {"error": 3, "moving": 4, "variance": 5}
+_ORDER |= {"error": 3, "moving": 4, "rate": 5, "variance": 6}
 _MARK = "\u2020"
 
 #: For each panel ("" if there is one) and row, the estimate and its error in each column.
@@ -149,6 +149,9 @@ def etable(
     footer = _footer(columns, stats, is_impacts, digits, label)
     if stats is None or "effects" in stats:
         footer = _hidden_factors(shown, rows, list(zip(columns, tables)), label) + footer
+    for name in rows:
+        if any(units := [column.rate_units.get(name, "") for column in columns]):
+            footer.insert(0, [f"Unit of {label(name)}", *units])
     is_marked = flag("mark_warnings", mark_warnings)
     marks = [_MARK if is_marked and column.has_warnings else "" for column in columns]
     if is_impacts and len(columns) == 1:  # then the three effects stand side by side
@@ -170,6 +173,8 @@ def etable(
         )
     if is_split:
         notes += ["Statistics other than the observations are those of all the regimes together."]
+    if not is_impacts and any(name in rows for c in columns for name in c.differences):
+        notes += ["Beside fixed effects, a regime's constant is a difference from one without any."]
     notes += ["Standard errors in parentheses."]
     notes += ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * stars
     notes += [f"{_MARK} The fit has warnings."] * any(marks)

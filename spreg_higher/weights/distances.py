@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..errors import InputError, listing, warn
+from ..inputs.decay import Decay, row_ends
 from ..inputs.options import between, choice, whole
 from ..operators.matrices import Array
 from .graphs import finish, read_transform
@@ -153,8 +154,8 @@ def decay(
     rate: float | None = None,
     unit: str | None = None,
     transform: str | None = "row",
-) -> Graph:
-    """Return weights that fall with distance.
+) -> Any:
+    """Return weights that fall with distance, at a given rate or at one that the fit estimates.
 
     Parameters
     ----------
@@ -167,8 +168,9 @@ def decay(
         pair is linked, which suits a few thousand units at most.
     form : {"exponential", "power"}
         The weight at distance d is ``exp(-rate * d)``, or ``d ** -rate``.
-    rate : float
-        How fast the weight falls. ``form="power", rate=1`` gives inverse distances.
+    rate : float, optional
+        How fast the weight falls. ``form="power", rate=1`` gives inverse distances. Without it,
+        ``OLS_HigherOrder`` and the static ML classes estimate the rate with the model.
     unit : {None, "km"}
         With "km" distances are in kilometres. None means the same for a CRS of longitude and
         latitude, and otherwise takes the units of the coordinates.
@@ -177,40 +179,51 @@ def decay(
 
     Returns
     -------
-    libpysal.graph.Graph
+    libpysal.graph.Graph, or weights of an unknown rate
+        Those stand where a matrix does. One object has one rate, in all its parts of a model.
 
     Examples
     --------
     >>> decay([[0, 0], [1, 0], [4, 0]], form="power", rate=1).sparse.toarray()[0]
     array([0. , 0.8, 0.2])
+    >>> from spreg_higher import ML_Lag_HigherOrder, simulate
+    >>> points = np.random.default_rng(0).uniform(0, 20, size=(400, 2))
+    >>> d = simulate.sarar(decay(points, k=15, rate=2), rho=0.5, seed=0)
+    >>> ML_Lag_HigherOrder(d.y, d.x, decay(points, k=15)).name_z[-2:]
+    ['W_y', 'decay']
     """
     is_power = choice("form", form, ("exponential", "power")) == "power"
-    if rate is None:
-        raise InputError('decay needs a rate. For inverse distances, pass form="power", rate=1.')
-    rate, transform = between("rate", rate, 0, np.inf), read_transform(transform)
-    reach = np.inf if cutoff is None else between("cutoff", cutoff, 0, np.inf)
+    rate = None if rate is None else between("rate", rate, 0, np.inf)
+    cutoff = None if cutoff is None else between("cutoff", cutoff, 0, np.inf)
+    k, transform = None if k is None else whole("k", k, 1), read_transform(transform)
     space = read_space(data, unit)
-    i, j, distances = _links(space, None if k is None else whole("k", k, 1), reach)
+    i, j, distances = _links(space, k, cutoff or np.inf)
     if is_power:
         _require_apart(space, i, j, distances)
-    falls = rate * (np.log(distances) if is_power else distances)
-    least = np.full(len(space), np.inf)
-    np.minimum.at(least, i, falls)
-    if not is_power and np.median(least[np.isfinite(least)]) > 20:
+    # Adding zeros to a sparse matrix would lose them, so the links are sorted here.
+    order, n = np.argsort(i.astype(np.int64) * len(space) + j), len(space)
+    starts = np.r_[0, np.cumsum(np.bincount(i, minlength=n))]
+    kind = np.int32 if len(i) < 2**31 else np.int64
+    entries = distances[order], j[order].astype(kind), starts.astype(kind)
+    lengths, ids = sparse.csr_array(entries, (n, n)), space.ids
+    ids = pd.RangeIndex(n) if ids is None else ids
+    family = Decay(
+        lengths, space.points, ids, space.is_sphere, is_power, transform, space.unit, k, cutoff
+    )
+    if rate is None:
+        if not family.has_effect:
+            raise InputError(
+                "Each unit's neighbours are all equally far from it, so no rate of decay would "
+                "change the weights. Raise k or the cutoff."
+            )
+        return family
+    if not is_power and rate * np.median(row_ends(lengths, lengths.data)) > 20:
         warn(
             f"At rate {rate:g} the weight of most units' nearest neighbour is below 1e-8, so "
             "that neighbour alone counts. The rate is per unit of distance: lower it, or pass "
             'unit="km" if it is per kilometre.'
         )
-    # Dividing out what the transform will remove keeps a remote unit's weights from underflowing.
-    shift = {"row": least[i], "spectral": least.min(), None: 0.0}[transform]
-    with np.errstate(over="ignore"):
-        values = np.exp(shift - falls)
-    if not (values.any() and np.isfinite(values).all()):
-        raise InputError(f"At rate {rate:g} the weights are too small or large to hold. Lower it.")
-    matrix = sparse.csr_array((values, (i, j)), shape=(len(space),) * 2)
-    matrix.eliminate_zeros()
-    return finish([matrix], space.ids, transform)[0]
+    return family.graph(rate)
 
 
 def _links(space: Space, k: int | None, reach: float) -> tuple[Array, Array, Array]:

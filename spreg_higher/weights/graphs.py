@@ -13,11 +13,11 @@ from scipy.sparse.linalg import ArpackError
 
 from ..errors import InputError, warn
 from ..inputs.options import choice
-from ..inputs.pysal import UNNAMED, unnamed_islands
+from ..inputs.pysal import as_graph, unnamed_islands
 from ..inputs.rows.labels import require_unique
 from ..inputs.weight_checks import are_distances, distance_warning
 from ..inputs.weights import ByPeriod, Weights, read_matrix, split
-from ..operators.matrices import Matrix, count_nonzero, entry_rows, row_standardise, row_sums
+from ..operators.matrices import Matrix, count_nonzero, row_standardise, row_sums
 from ..operators.stability import spectral_radius
 
 if TYPE_CHECKING:  # libpysal takes a second to import, so that waits for the first builder
@@ -145,22 +145,3 @@ def finish(
             raise InputError(f"Band {number} is empty: no unit has a neighbour in it.{remedy}")
     done = (transformed(band.astype(float), transform) for band in bands)
     return [as_graph(matrix, ids, transform, unnamed) for matrix in done]
-
-
-def as_graph(matrix: Matrix, ids: pd.Index, transform: str | None, unnamed: int = 0) -> Graph:
-    """Build a Graph, in which an island is a link to itself of weight zero."""
-    from libpysal.graph import Graph
-
-    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
-    rows, columns, values = entry_rows(matrix), matrix.indices, matrix.data
-    if len(islands := np.flatnonzero(np.diff(matrix.indptr) == 0)):
-        places = matrix.indptr[islands]
-        rows, columns = (np.insert(codes, places, islands) for codes in (rows, columns))
-        values = np.insert(values, places, 0.0)
-    levels, names = [ids.to_flat_index()] * 2, ["focal", "neighbor"]
-    index = pd.MultiIndex(levels, [rows, columns], names=names, verify_integrity=False)
-    adjacency = pd.Series(values, index, name="weight")
-    graph = Graph(adjacency, {"row": "R", "spectral": "C", None: "O"}[transform], is_sorted=True)
-    if unnamed:
-        setattr(graph, UNNAMED, unnamed)
-    return graph

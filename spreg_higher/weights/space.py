@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, warn
+from ..inputs.decay import EARTH, along_sphere
 from ..inputs.frames import as_pandas, is_numbers
 from ..inputs.options import choice
 from ..inputs.rows.labels import require_unique
 from ..operators.matrices import Array
 from ..operators.resources import require_memory
 
-_EARTH = 6371.0088  # the mean radius, in kilometres
 _EAST = re.compile(r"(.*[\W_])?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
 _NORTH = re.compile(r"(.*[\W_])?(lat|latitude)([\W_].*)?", re.IGNORECASE)
 
@@ -27,6 +27,7 @@ class Space:
     points: Array
     ids: pd.Index | None
     is_sphere: bool = False
+    unit: str = ""  # of distances, if it is known
 
     def __len__(self) -> int:
         return len(self.points)
@@ -38,9 +39,7 @@ class Space:
         return KDTree(self.points)
 
     def _along(self, chords: Array) -> Array:
-        if not self.is_sphere:
-            return chords
-        return 2 * _EARTH * np.arcsin(np.minimum(chords / (2 * _EARTH), 1))
+        return along_sphere(chords) if self.is_sphere else chords
 
     def nearest(self, count: int) -> tuple[Array, Array]:
         """Return each unit's nearest others, and their distances."""
@@ -56,7 +55,7 @@ class Space:
 
     def pairs(self, reach: float, what: str, remedy: str) -> tuple[Array, Array, Array]:
         """Return each pair of units within reach, once, and their distance."""
-        chord = 2 * _EARTH * np.sin(min(reach / _EARTH, np.pi) / 2) if self.is_sphere else reach
+        chord = 2 * EARTH * np.sin(min(reach / EARTH, np.pi) / 2) if self.is_sphere else reach
         require_memory(80.0 * self._tree.count_neighbors(self._tree, chord), what, remedy)
         i, j = self._tree.query_pairs(chord * (1 + 1e-12), output_type="ndarray").T
         distances = self._along(np.linalg.norm(self.points[i] - self.points[j], axis=1))
@@ -103,7 +102,7 @@ def _from_shapes(geometry: Any, is_km: bool, keeps_angles: bool) -> Space:
         )
     points = _centres(geometry, None)
     if not is_km:
-        return Space(points, ids)
+        return Space(points, ids, unit="" if crs is None else crs.axis_info[0].unit_name)
     if crs is None:
         raise InputError(
             'unit="km" needs to know what the coordinates measure, but the frame has no CRS. For '
@@ -111,7 +110,7 @@ def _from_shapes(geometry: Any, is_km: bool, keeps_angles: bool) -> Space:
         )
     if crs.is_projected:
         _check_scale(points, crs)
-    return Space(points * (crs.axis_info[0].unit_conversion_factor / 1000), ids)
+    return Space(points * (crs.axis_info[0].unit_conversion_factor / 1000), ids, unit="km")
 
 
 def _centres(geometry: Any, turn: float | None) -> Array:
@@ -166,7 +165,7 @@ def _on_sphere(degrees: Array, ids: pd.Index | None) -> Space:
         )
     east, north = np.radians(degrees.T)
     axes = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
-    return Space(_EARTH * np.column_stack(axes), ids, True)
+    return Space(EARTH * np.column_stack(axes), ids, True, "km")
 
 
 def _from_table(data: Any, is_km: bool) -> Space:

@@ -11,6 +11,7 @@ from strips import by_year, panel, rescaled, world
 import spreg_higher as sh
 from spreg_higher import simulate
 from spreg_higher.estimators import best_gmm
+from spreg_higher.estimators.likelihood import estimator
 from spreg_higher.gmm import projected
 from spreg_higher.gmm.forms import Forms, symmetric_form
 from spreg_higher.operators.groups import Grouping
@@ -72,7 +73,9 @@ def test_a_panel_equals_pyfixest(weights, gaps):
 
 @pytest.mark.parametrize("absorbs", [False, True])
 @pytest.mark.parametrize("robust", [None, "white"])
-def test_the_likelihood_equals_the_dense_one(absorbs, robust):
+def test_the_likelihood_equals_the_dense_one(absorbs, robust, monkeypatch):
+    # The dense covariance is the information matrix's, which a ridge would widen.
+    monkeypatch.setattr(estimator, "allow_for_ridge", lambda *given: (given[-1], []))
     formula = "y ~ x1 + x2" + " | area" * absorbs
     model = sh.ML_Combo_HigherOrder.from_formula(
         formula, DATA, W, w_error=W[1], case_weights="people", robust=robust

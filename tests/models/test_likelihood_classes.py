@@ -43,6 +43,7 @@ def trend(model, x):
     return model.params["CONSTANT"] + x.to_numpy() @ model.params[x.columns].to_numpy()
 
 
+@pytest.mark.filterwarnings("ignore:rho and lambda can hardly")
 def test_a_formula_gives_the_fit_of_its_columns(owner):
     model = owner.from_formula("y ~ x1 + I(x2**2) + C(kind)", DATA, W)
     dummies = pd.get_dummies(DATA.kind, drop_first=True, dtype=float)

@@ -57,7 +57,7 @@ def test_who_takes_what(name):
         assert all(option in TAKEN[owner].split() for owner in named), (option, advice)
 
 
-def test_clusters_are_one_column():
-    for cluster in ([], ["area", "kind"]):
-        with pytest.raises(InputError, match="one column of labels"):
+def test_clusters_are_one_column_or_two():
+    for cluster in ([], ["area", "kind", "x2"]):
+        with pytest.raises(InputError, match="one column of labels, or two"):
             spreg_higher.OLS_HigherOrder.from_formula("y ~ x1", section(), cluster=cluster)

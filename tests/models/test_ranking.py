@@ -153,11 +153,11 @@ def test_robust_gives_wald_tests_and_the_same_criteria():
 @allow_doubts
 def test_a_model_that_cannot_be_fitted_says_why():
     x = X.assign(near=W[1] @ X.x1)
-    found = rank_models(Y, x, W[1])
-    assert set(found.model[-3:]) == {"SLX", "Durbin", "Durbin error"}
-    assert found.aic[-3:].isna().all() and found.remarks[-3:].str.contains("slx_vars").all()
-    assert rank_models(Y, x, W[1], slx_vars=["x2"]).aic.notna().all()
-    bare = rank_models(Y, None, W[1])
+    with pytest.warns(sh.SpregHigherWarning, match="lags of 'x1' repeat other regressors"):
+        found = rank_models(Y, x, W[1])
+    close(found.aic, rank_models(Y, x, W[1], slx_vars=["x2", "near"]).aic)
+    with pytest.warns(sh.SpregHigherWarning, match=r"could not be fitted \(SARAR\)"):
+        bare = rank_models(Y, None, W[1])
     assert len(bare) == 4 and "cannot be told apart" in bare.remarks.iloc[-1]
 
 

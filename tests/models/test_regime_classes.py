@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 
 import geopandas
 import numpy as np
@@ -430,3 +431,62 @@ def test_the_summary_has_the_regimes_and_the_tests():
     assert (model.kr, model.kf, model.kryd, model.cols2regi) == (4, 0, 1, [True, True])
     with pytest.warns(sh.SpregHigherWarning, match="regime_lag_sep is ignored"):
         ols(**KEPT)
+
+
+def test_a_regime_needs_clusters_of_its_own():
+    data = DATA.assign(
+        pair=np.arange(N) // 2, block=(DATA.kind == "city") * (1 + np.arange(N) // 2)
+    )
+    assert not ols(data, regimes="kind", cluster="pair").warning
+    few = data.assign(block=data.block.where(data.kind == "city", -1 - np.arange(N) % 5))
+    with pytest.warns(sh.SpregHigherWarning, match="few clusters of 'block': 'rural' has 5, 'sub"):
+        warnings.filterwarnings("ignore", "There are few clusters")
+        ols(few, regimes="kind", cluster="block")
+    with pytest.raises(sh.InputError, match="Regime 'rural', 'suburb' lies within one of the"):
+        ols(data, regimes="kind", cluster="block")
+
+
+def test_bare_names_are_compared_within_each_regime():
+    model = ols(DATA, "y ~ x1 + q1 + C(area % 3)", regimes="kind")
+    each = [f"{g}_x1 = {g}_q1" for g in model.regimes_set]
+    assert model.wald_test("x1 = q1").df == 3
+    close(model.wald_test("x1 = q1").stat, model.wald_test(each).stat)
+    assert model.wald_test("x1 = q1 = 0").df == model.wald_test("C(area % 3) = 0").df == 6
+    sides = DATA.assign(kind=np.where(DATA.kind == "city", "E", "W"))
+    test = ols(sides, w=W[0], regimes="kind", slx_lags=1).wald_test("W_x1 = 0")
+    assert test.df == 1 and "one regime's coefficient" in test.note
+
+
+@allow_doubts
+def test_weak_intervals_cover_every_value_that_the_test_accepts():
+    data = DATA.assign(kind=DATA.kind == "city")
+    model = sh.GM_Lag_HigherOrder.from_formula(FORMULA, data, W[0], **KEPT)
+    ends = model.conf_int(method="ar").loc[model.name_yend]
+    grids = [np.linspace(low - 0.05, high + 0.05, 25) for low, high in ends.to_numpy()]
+    points = np.stack(np.meshgrid(*grids), axis=-1).reshape(-1, 2)
+    accepted = points[[model.anderson_rubin(point).pvalue > 0.05 for point in points]]
+    room = np.r_[accepted.min(axis=0) - ends.lower, ends.upper - accepted.max(axis=0)]
+    assert (room > 0).all() and (room < 0.04).all()
+
+
+@allow_doubts
+def test_a_likelihood_ratio_names_remedies_that_work_with_regimes():
+    shared = lag(regimes="kind")
+    with pytest.raises(sh.InputError, match="pass cut_links=False"):
+        sh.lr_test(shared, lag(regimes="kind", regime_lag_sep=True))
+    assert sh.lr_test(shared, lag(**KEPT)).df == 4
+    error = sh.ML_Error_HigherOrder.from_formula(FORMULA, DATA, W[0], regimes="kind")
+    with pytest.raises(sh.InputError, match="against the model with both"):
+        sh.lr_test(error, lag(regimes="kind", slx_lags=1))
+    both = sh.ML_Combo_HigherOrder.from_formula(FORMULA, DATA, W[0], regimes="kind")
+    assert sh.lr_test(error, both).df == 1
+
+
+def test_a_table_says_that_constants_beside_effects_are_differences():
+    model = sh.GM_Panel_HigherOrder.from_formula(
+        FORMULA, LONG, [], regimes="era", effects="fixed", robust="cluster", **KEYS
+    )
+    assert "is a difference" in " ".join(sh.etable(model, by_regime=True).split())
+    assert "difference" not in sh.etable(ols(regimes="kind"), by_regime=True)
+    with pytest.raises(sh.InputError, match="regimes takes one column; got 2"):
+        ols(regimes=["kind", "area"])

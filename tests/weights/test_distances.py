@@ -148,7 +148,6 @@ def test_a_power_of_no_distance():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "decay needs a rate"),
         ({"rate": -1}, "rate must be a number"),
         ({"rate": 1, "form": "gaussian"}, "form must be one of"),
         ({"rate": 1, "unit": "miles"}, "unit must be one of 'km'"),

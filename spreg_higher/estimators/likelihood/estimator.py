@@ -9,12 +9,13 @@ from ...notices import Notice, note, warning
 from ...operators.matrices import Array
 from ..description import Description, Estimator
 from ..identification import refuse_exchangeable
-from ..records import Problem, Solution
+from ..records import Problem, Slope, Solution, Tangent
 from .accuracy import accuracy
 from .common_factors import MOST_AUTO, chosen_count, most_factors, require_bearable
 from .concentration import Point
 from .entrants import with_entrants
 from .information import information
+from .rates import Sketch, Widened
 from .ridge import allow_for_ridge
 from .serial_checks import check_panel, serial_statistic
 from .summits import estimates, maxima
@@ -84,8 +85,19 @@ class Likelihood(Estimator):
             notices=(*notices, *confused),
         )
         if choices.random_effects:
-            return _with_variances(solution, surface, point, covariance, weights)
+            return _with_variances(solution, surface, point, covariance, weights, order)
         return _with_factors(solution, surface, point) if choices.factors else solution
+
+    def slope(self, problem: Problem, solution: Solution, tangents: list[Tangent]) -> Slope:
+        wider = Widened(problem, self.choices(solution), solution, tangents)
+        (slope, weights), order = wider.slope(), wider.reported
+        if not solution.variances:
+            return replace(slope, covariance=slope.covariance[np.ix_(order, order)])
+        parts = wider.surface, wider.point, slope.covariance, weights, order
+        return replace(slope, covariance=_with_variances(solution, *parts).covariance)
+
+    def sketch(self) -> Estimator | None:
+        return Sketch()
 
     def detour(self, problem: Problem, solution: Solution, delta: Array, lam: Array) -> float:
         """Return what to add to the gain in log-likelihood over the point ``delta``, ``lam``.
@@ -124,6 +136,9 @@ class PanelLikelihood(Likelihood):
 
     def counted_rows(self, problem: Problem, solution: Solution) -> int:
         return super().counted_rows(problem, solution) if self.lee_yu else len(problem.y)
+
+    def sketch(self) -> Estimator | None:
+        return None if self.random_effects or self.factors else super().sketch()
 
     def likelihood_kind(self, problem: Problem, solution: Solution) -> str | None:
         if count := self.choices(solution).factors:
@@ -171,7 +186,12 @@ def _wide_clusters(problem: Problem) -> list[Notice]:
 
 
 def _with_variances(
-    solution: Solution, surface: Surface, point: Point, covariance: Array, weights: Array
+    solution: Solution,
+    surface: Surface,
+    point: Point,
+    covariance: Array,
+    weights: Array,
+    order: Array,
 ) -> Solution:
     """Add sigma2_v and sigma2_mu to the parameters, by the delta method from log sigma2 and psi."""
     variance = surface.inner.variance(point.theta)
@@ -184,7 +204,7 @@ def _with_variances(
     log_sigma2 = np.r_[np.zeros(layout.exogenous), -2 * weights.mean(axis=0), 1]
     eye = np.eye(len(log_sigma2))
     unit = sigma2 * (variance.ratio * log_sigma2 + variance.slope * eye[-2])
-    transform = np.vstack((eye[layout.reported], sigma2 * log_sigma2, unit))
+    transform = np.vstack((eye[order], sigma2 * log_sigma2, unit))
     whole = np.pad(covariance, (0, 1))
     whole[-1, -1] = own
     variances = {"sigma2_v": sigma2, "sigma2_mu": sigma2 * variance.ratio * (variance.psi > 1e-7)}

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from ...gmm.basis import invert_triangle, triangle
 from ...gmm.dependence import Clustered, Dependence, TwoWay, without_negative
@@ -34,16 +35,23 @@ class Information:
     bread: Array  # from the scores to the estimates' errors
     columns: Array  # the scores are these times the residuals, and have mean zero
     inverse: Array  # from the scores to the errors in the coefficients of those columns
+    transform: Array  # from the parameters' own columns to those
     error: float = 0.0  # the largest relative error of a standard error
 
 
-def information(surface: Surface, point: Point, weights: Array) -> tuple[Information, list[Notice]]:
-    """Return the covariance under the problem's dependence, and a warning if it was mended."""
+def information(
+    surface: Surface, point: Point, weights: Array, ties: Array | None = None
+) -> tuple[Information, list[Notice]]:
+    """Return the covariance under the problem's dependence, and a warning if it was mended.
+
+    With ``ties``, the parameters are that matrix times fewer free ones.
+    """
     dependence, asks_exact = surface.problem.dependence, surface.choices.exact
     if not isinstance(dependence, TwoWay):
-        return Scores(surface, point, weights, dependence).information(asks_exact), []
+        return Scores(surface, point, weights, dependence, ties).information(asks_exact), []
     first, second, both = (
-        Scores(surface, point, weights, own).information(asks_exact) for own in dependence.parts
+        Scores(surface, point, weights, own, ties).information(asks_exact)
+        for own in dependence.parts
     )
     added = first.covariance + second.covariance
     covariance, notices = without_negative(added - both.covariance, added)
@@ -54,7 +62,12 @@ class Scores:
     """``weights`` centre the operators: a row for each residual, or one row for all of them."""
 
     def __init__(
-        self, surface: Surface, point: Point, weights: Array, dependence: Dependence
+        self,
+        surface: Surface,
+        point: Point,
+        weights: Array,
+        dependence: Dependence,
+        ties: Array | None = None,
     ) -> None:
         self._responses = responses = surface.responses(point.theta, 1e-4)
         problem, shocks = surface.problem, point.shocks
@@ -69,6 +82,7 @@ class Scores:
             means[:, own] -= responses.project(np.hstack(responses.forward(shocks[:, None])))
         means[:, self._k + np.flatnonzero(responses.is_error)] = 0
         self._transform = _conditioner(means, self._k)
+        self._free = None if ties is None else _conditioned(ties, self._transform)
         means = means @ self._transform
         self._linear = means.T @ means
         self._columns[:, own] -= responses.project(shocks[:, None] * weights)
@@ -109,14 +123,17 @@ class Scores:
         else:
             meat = self._variance * self._linear
             meat[own, own] += halves.sum(axis=0)
-        inverse = _inverse(jacobian)
+        if (free := self._free) is None:
+            inverse = _inverse(jacobian)
+        else:
+            inverse = free @ _inverse(free.T @ jacobian @ free) @ free.T
         bread = self._transform @ inverse
         covariance = symmetrise(bread @ meat @ bread.T)
         each = np.einsum("ij,pjk,ik->pi", bread[:, own], halves, bread[:, own])
         spread = each.std(axis=0) / np.abs(np.diag(covariance)) * count / 2
         spread *= (count / max(count - 1, 1)) ** 0.5
         largest = float(np.nan_to_num(spread).max(initial=0))
-        return Information(covariance, bread, self._columns, inverse), largest
+        return Information(covariance, bread, self._columns, inverse, self._transform), largest
 
     def _traces(self, count: int) -> Iterator[tuple[Array, Array, Array]]:
         """Yield each probe's part in the slopes, in tr(A V A V + A V A'V), and in the first alone.
@@ -161,6 +178,14 @@ def _conditioner(means: Array, k: int) -> Array:
         transform[:k, :k] = inverse = invert_triangle(triangle(means[:, :k]))
         transform[:k, k:] = -inverse @ ((means[:, :k] @ inverse).T @ means[:, k:])
     return transform
+
+
+def _conditioned(ties: Array, transform: Array) -> Array:
+    """Return directions that span the ties after the transform, with beta's kept orthonormal."""
+    free = linalg.solve_triangular(transform, ties, check_finite=False)
+    count = int(np.cumprod(np.diag(ties) * (ties.sum(axis=0) == 1)).sum())
+    free[:count] = np.eye(count, ties.shape[1])
+    return free
 
 
 def _is_small(rows: int, columns: int, asks_exact: bool) -> bool:

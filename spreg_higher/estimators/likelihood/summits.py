@@ -13,9 +13,13 @@ from .search import Summit, climb
 from .surface import Surface
 
 
-def maxima(surface: Surface, epsilon: float, must_settle: bool = True) -> list[Summit]:
-    """Return the plain likelihood's local maxima, the highest first."""
-    is_newton = not (surface.layout.variances or surface.choices.factors)
+def _is_newton(surface: Surface) -> bool:
+    return not (surface.layout.variances or surface.choices.factors)
+
+
+def rough_maxima(surface: Surface) -> list[Summit]:
+    """Return the ends of the climbs on rough traces, in no order."""
+    is_newton = _is_newton(surface)
     found: list[Summit] = []
 
     def add(start: Array) -> None:
@@ -28,6 +32,12 @@ def maxima(surface: Surface, epsilon: float, must_settle: bool = True) -> list[S
     swapped = _swapped(surface, found[0].theta)
     if not np.array_equal(swapped, found[0].theta) and surface.is_stable(swapped):
         add(swapped)
+    return found
+
+
+def maxima(surface: Surface, epsilon: float, must_settle: bool = True) -> list[Summit]:
+    """Return the plain likelihood's local maxima, the highest first."""
+    found, is_newton = rough_maxima(surface), _is_newton(surface)
     if len(found) > 1 or not surface.has_effects:
         found = [
             climb(surface.plain, s.theta, _tolerance(surface, s, epsilon), is_newton) for s in found

@@ -13,10 +13,11 @@ import pandas as pd
 from ...errors import InputError, warn
 from ...inputs.frames import as_pandas, check_spelling
 from ...inputs.options import choice, flag
+from ...inputs.pysal import as_graph
 from ...inputs.rows.labels import require_unique
 from ...inputs.rows.layout import per_row
 from ...inputs.widening import placed
-from ..graphs import as_graph, read_transform, transformed
+from ..graphs import read_transform, transformed
 from .delimited import read_delimited
 from .document import WORKBOOKS, Document, from_file, from_frame, is_count
 from .links import Links, all_units, as_matrix, places_among

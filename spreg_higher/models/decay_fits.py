@@ -1,0 +1,200 @@
+"""Fitting a model with unknown rates of decay, as a search over the fits at known ones."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import EstimationError, InputError
+from ..estimators.ascent import ascend
+from ..estimators.description import Estimator
+from ..estimators.records import Problem, Slope, Solution, Tangent
+from ..inference import decay
+from ..inference.parameters import list_parameters
+from ..inputs.assembly import Assembly
+from ..inputs.design import Design, build_design
+from ..inputs.weight_checks import check_weights
+from ..notices import Notice, warning
+from ..operators.matrices import Array, Matrix, combine, compact
+from ..progress import step
+from .regime_fits import solve
+
+_STEP = 1e-5  # in a rate's position, for the tangents
+_LARGE = 5000  # rows, beyond which a search starts roughly, and scans the rates only if in doubt
+_ROUGHLY = 0.5  # standard errors
+_UNSETTLED = (
+    "The search for the rates of decay did not settle, so the estimates may be off the maximum. "
+    "Use fewer matrices, or give weights.decay a rate."
+)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fit that takes the rates as known."""
+
+    estimator: Estimator
+    design: Design
+    solution: Solution
+    assembly: Assembly
+    solved: Problem | None
+
+    @classmethod
+    def of(cls, estimator: Estimator, assembly: Assembly) -> "Fit":
+        design, problem = build_design(assembly)
+        estimator = estimator.suited_to(problem)
+        return cls(estimator, design, *solve(estimator, assembly, design, problem))
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.solved or self.assembly.problem(self.design.terms)
+
+    @property
+    def position(self) -> Array:
+        return np.array([curve.position for curve in self.assembly.sample.curves])
+
+    @cached_property
+    def height(self) -> float:
+        return float(self.estimator.logll(self.problem, self.solution) or 0)
+
+    @cached_property
+    def slope(self) -> Slope | None:
+        """The derivatives in the positions; None where the likelihood is too flat for any."""
+        tangents = [self._tangent(q) for q in range(len(self.position))]
+        with suppress(EstimationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            slope = self.estimator.slope(self.problem, self.solution, tangents)
+            if np.isfinite(slope.information).all() and np.isfinite(slope.score).all():
+                return slope
+        return None
+
+    def _tangent(self, q: int) -> Tangent:
+        """Differences of whole problems follow any weights, regimes, gaps and powers."""
+        sample, here, solution = self.assembly.sample, self.problem, self.solution
+        rates = [c.rate + _STEP * c.scale * (i == q) for i, c in enumerate(sample.curves)]
+        there = self.assembly.on(sample.at_rates(rates)).problem(self.design.terms)
+        k, roles = here.exogenous, decay.parts_of(self.assembly, sample.curves[q])
+        mean = (there.z[:, :k] - here.z[:, :k]) @ solution.delta[:k] / _STEP
+
+        def change(role: str, coefficients: Array) -> Matrix | None:
+            places = [
+                r
+                for r, part in enumerate(self.assembly.parts(role))
+                if (role, part.matrix) in roles
+            ]
+            if not places:
+                return None
+            pairs = [getattr(own, role)[r] for own in (there, here) for r in places]
+            return compact(
+                combine(pairs, np.r_[coefficients[places], -coefficients[places]] / _STEP)
+            )
+
+        lag, error = change("lag", solution.delta[k:]), change("error", solution.lam)
+        return Tangent(mean if mean.any() else None, lag, error)
+
+    def doubts(self) -> list[Notice]:
+        parameters = list_parameters(self.assembly, self.design, self.solution)
+        return decay.check_rates(self.assembly, parameters, self.solution)
+
+
+def fit_rates(estimator: Estimator, assembly: Assembly) -> Fit:
+    """Return the fit with any rates estimated. The first guess's errors are the user's to see."""
+    if not assembly.sample.curves:
+        return Fit.of(estimator, assembly)
+    is_large = len(assembly.sample.values["y"]) > _LARGE and assembly.regimes is None
+    sketch = estimator.sketch() if is_large else None
+    fit = Fit.of(sketch or estimator, assembly)
+    parameters = list_parameters(fit.assembly, fit.design, fit.solution)
+    sample, notes = decay.without_idle(assembly, parameters)
+    if notes:
+        assembly, sketch = assembly.on(sample), None
+        fit = Fit.of(estimator, assembly)
+    if sample.curves:
+        if sample.names["yend"]:
+            raise InputError(
+                "A rate of decay cannot be estimated beside endogenous regressors. Give "
+                "weights.decay a rate."
+            )
+        search = _Search(estimator, assembly)
+        if sketch is not None:
+            position = _Search(sketch, assembly).climb(fit, _ROUGHLY)[0].position
+            fit = search.attempt(position) or Fit.of(estimator, assembly)
+        fit = _with_rates(*search.best(fit))
+    return replace(fit, solution=replace(fit.solution, notices=(*fit.solution.notices, *notes)))
+
+
+class _Search:
+    def __init__(self, estimator: Estimator, assembly: Assembly) -> None:
+        self._estimator, self._assembly = estimator, assembly
+        self._curves = assembly.sample.curves
+        self._bounds = np.array([curve.bounds for curve in self._curves]).T
+
+    def attempt(self, position: Array) -> Fit | None:
+        step("rates of decay")
+        rates = [curve.rate_at(own) for curve, own in zip(self._curves, position)]
+        # At some rates a matrix may repeat another, or the model may have no maximum.
+        with suppress(InputError, EstimationError):
+            sample = self._assembly.sample.at_rates(rates)
+            if several := {n: w for n, w in sample.weights.items() if len(w) > 1}:
+                ids = sample.roster.ids
+                check_weights(several, ids[sample.roster.cells[0]] if sample.is_stacked else ids)
+            return Fit.of(self._estimator, self._assembly.on(sample))
+        return None
+
+    def climb(self, start: Fit, tolerance: float = 1e-3) -> tuple[Fit, bool]:
+        tolerance = 0.01 if start.solution.logll_error else tolerance
+        return ascend(self.attempt, start, self._bounds, tolerance)
+
+    def best(self, start: Fit) -> tuple[Fit, bool]:
+        """Climb, and then look along each rate for a higher place from which to climb again."""
+        fit, is_settled = self.climb(start)
+        is_doubtful = any(notice.code != "last-neighbour" for notice in fit.doubts())
+        if is_settled and not is_doubtful and len(fit.problem.y) > _LARGE:
+            return fit, True
+        for q, (low, high) in enumerate(self._bounds.T):
+            places = [
+                np.r_[fit.position[:q], own, fit.position[q + 1 :]]
+                for own in np.linspace(low, high, 6)
+            ]
+            others = filter(
+                None, (self.attempt(p) for p in places if abs(p - fit.position).max() > 0.4)
+            )
+            rival = max(others, key=lambda own: own.height, default=fit)
+            if rival.height > fit.height + 0.01 + 4 * fit.solution.logll_error:
+                rival, has_settled = self.climb(rival)
+                if rival.height > fit.height:
+                    fit, is_settled = rival, has_settled
+        return fit, is_settled
+
+
+def _with_rates(fit: Fit, is_settled: bool) -> Fit:
+    """Add the rates to the solution, with the covariance that allows for them."""
+    solution, curves, notices = fit.solution, fit.assembly.sample.curves, fit.doubts()
+    if not (is_settled or any(notice.code == "no-decay" for notice in notices)):
+        notices.append(warning("decay-search", _UNSETTLED))
+    first, count = len(solution.delta) + len(solution.lam), len(solution.covariance)
+    is_rate = np.insert(np.zeros(count, bool), first, [True] * len(curves))
+    known, own = np.ix_(~is_rate, ~is_rate), np.ix_(is_rate, is_rate)
+    covariance = np.full((len(is_rate),) * 2, np.nan)
+    covariance[known] = solution.covariance
+    if fit.slope is not None and np.isfinite(fit.slope.covariance).all():
+        covariance = fit.slope.covariance.copy()
+        if any(notice.code == "widened" for notice in solution.notices):
+            crossed = covariance[np.ix_(~is_rate, is_rate)]
+            covariance[known] = solution.covariance + crossed @ np.linalg.solve(
+                covariance[own], crossed.T
+            )
+        scales = np.ones(len(is_rate))
+        scales[is_rate] = [curve.scale for curve in curves]
+        covariance *= np.outer(scales, scales)
+    sigma2 = solution.sigma2
+    if fit.estimator.counts_coefficients:
+        rows = fit.problem.free_rows - len(solution.delta)
+        sigma2 *= rows / max(rows - len(curves), 1)
+    solution = replace(
+        solution,
+        rates=np.array([curve.rate for curve in curves]),
+        covariance=covariance,
+        sigma2=sigma2,
+        notices=(*solution.notices, *notices),
+    )
+    return replace(fit, solution=solution)
