@@ -1,4 +1,4 @@
-"""Run the benchmarks and write their tables: ``python -m benchmarks [words of a row's name]``."""
+"""Run the benchmarks and write their tables: ``python -m benchmarks [a table, or words of a row]``."""
 
 import multiprocessing
 import platform
@@ -100,6 +100,8 @@ TABLES = {
         Row("Lag model with case weights, n = 250,000", WITHOUT, partial(options.case_weights, sh.GM_Lag_HigherOrder, 250_000, w_lags=2), 1 / 1.2),
         Row("ML lag with case weights, n = 250,000", WITHOUT, partial(options.case_weights, sh.ML_Lag_HigherOrder, 250_000), 1 / 1.2),
         Row("ML two-way panel with case weights, N = 25,000, T = 10", WITHOUT, partial(options.case_weights, sh.ML_Panel_HigherOrder, 25_000, effects="fixed", time_effects=True), 1 / 1.2),
+        Row("ML lag with a slow decay to estimate, n = 250,000, 20 neighbours", "the fit at a known rate", partial(options.decay, 250_000, 0.8), 1 / 8, None, 3),
+        Row("The same with a fast decay", "the fit at a known rate", partial(options.decay, 250_000, 4), 1 / 8, None, 3),
     ],
     "weights": [
         Row("Reading a list of links, n = 1,000,000", PANDAS, partial(building.reading, MILLION, ".csv"), None, 3),
@@ -186,10 +188,11 @@ def machine():
 
 def main():
     words, sections = " ".join(sys.argv[1:]), {"machine": machine()}
+    is_section = words in (*TABLES, "memory", "accuracy")
     for name, rows in TABLES.items():
         sections[name] = HEADS[name] + "\n"
         for row in rows:
-            if words in f"{row.work} {row.peer}":
+            if words == name if is_section else words in f"{row.work} {row.peer}":
                 text, missed = line(row)
                 sections[name] += text + "\n"
                 print(text, *(f"MISSED {goal}." for goal in missed), flush=True)
@@ -199,8 +202,8 @@ def main():
     if words in "accuracy":
         sections["accuracy"] = accuracy()
         print(sections["accuracy"])
-    if not words:
-        for name, text in sections.items():
+    for name, text in sections.items():
+        if words in ("", name):
             PAGE.write_text(replace_section(PAGE.read_text(), name, text))
 
 

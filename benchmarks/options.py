@@ -33,3 +33,11 @@ def case_weights(owner, n, **options):
         draws = [simulate.sarar(w, 0.4, lam, beta=BETA, sigma2=own) for own in (1 / weights, 1)]
     weighted, plain = (partial(owner, *arrays(draw), **options) for draw in draws)
     return timed(partial(weighted, case_weights=weights), plain)
+
+
+def decay(n, rate):
+    """The rate is per mean spacing of the points. The first guess is near 1.8."""
+    where = points(n) * n**0.5
+    known, unknown = (sh.weights.decay(where, k=20, rate=own) for own in (rate, None))
+    fit = partial(sh.ML_Lag_HigherOrder, *arrays(simulate.sarar(known, 0.5, beta=BETA)))
+    return timed(partial(fit, unknown), partial(fit, known))

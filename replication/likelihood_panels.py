@@ -40,6 +40,7 @@ class Design:
     factors: int = 0
     unequal: bool = False
     gaps: float = 0.0
+    slope: float = 1.0
     options: dict = field(default_factory=dict)
 
 
@@ -50,6 +51,7 @@ DESIGNS = {
     "Two-way Durbin, serial correlation of 0.7, clustered": Design(46, 30, serial=0.7, **DURBIN),
     "Two-way Durbin, serial correlation of 0.8, clustered": Design(46, 30, serial=0.8, **DURBIN),
     "Dynamic": Design(200, 5, **DYNAMIC),
+    "Dynamic, a slope of 1.4": Design(200, 5, slope=1.4, **DYNAMIC),
     "Dynamic, unequal variances, clustered": Design(
         200, 5, unequal=True, options=CLUSTER, **DYNAMIC
     ),
@@ -90,7 +92,7 @@ def draw(design, rng):
         x = rng.normal(size=n) + 0.5 * common + 0.5 * mu * (not is_random)
         e = design.serial * e + sizes * rng.normal(size=n)
         u = np.linalg.solve(_filter(design.lam, own), e + mu * is_random) + mu * (not is_random)
-        mean = x + common + sum(c * ring @ x for c, ring in zip(design.slx, own))
+        mean = design.slope * x + common + sum(c * ring @ x for c, ring in zip(design.slx, own))
         mean += rng.normal() * ("time_effects" in design.options)
         mean += (design.phi or 0) * y + sum(c * lag for c, lag in zip(design.eta, lagged))
         y = np.linalg.solve(_filter(design.rho, own), mean + u)
@@ -109,7 +111,7 @@ def truth(design):
         marks = [""] if len(design.rho) == 1 else [1, 2]
         return {pattern.format(mark): value for mark, value in zip(marks, values)}
 
-    found = {"x": 1.0} | named("W{}_x", design.slx) | named("W{}_y", design.rho)
+    found = {"x": design.slope} | named("W{}_x", design.slx) | named("W{}_y", design.rho)
     found |= named("W{}_L1_y", design.eta) | named("lambda{}", design.lam)
     return pd.Series(found | ({} if design.phi is None else {"L1_y": design.phi}))
 

@@ -22,6 +22,7 @@ from .regime_fits import solve
 
 _STEP = 1e-5  # in a rate's position, for the tangents
 _LARGE = 5000  # rows, beyond which a search starts roughly, and scans the rates only if in doubt
+_SCAN = 6  # rates, from one bound to the other
 _ROUGHLY = 0.5  # standard errors
 _UNSETTLED = (
     "The search for the rates of decay did not settle, so the estimates may be off the maximum. "
@@ -100,8 +101,7 @@ def fit_rates(estimator: Estimator, assembly: Assembly) -> Fit:
     """Return the fit with any rates estimated. The first guess's errors are the user's to see."""
     if not assembly.sample.curves:
         return Fit.of(estimator, assembly)
-    is_large = len(assembly.sample.values["y"]) > _LARGE and assembly.regimes is None
-    sketch = estimator.sketch() if is_large else None
+    sketch = _sketch(estimator, assembly) if len(assembly.sample.values["y"]) > _LARGE else None
     fit = Fit.of(sketch or estimator, assembly)
     parameters = list_parameters(fit.assembly, fit.design, fit.solution)
     sample, notes = decay.without_idle(assembly, parameters)
@@ -120,6 +120,10 @@ def fit_rates(estimator: Estimator, assembly: Assembly) -> Fit:
             fit = search.attempt(position) or Fit.of(estimator, assembly)
         fit = _with_rates(*search.best(fit))
     return replace(fit, solution=replace(fit.solution, notices=(*fit.solution.notices, *notes)))
+
+
+def _sketch(estimator: Estimator, assembly: Assembly) -> Estimator | None:
+    return estimator.sketch() if assembly.regimes is None else None
 
 
 class _Search:
@@ -150,16 +154,14 @@ class _Search:
         is_doubtful = any(notice.code != "last-neighbour" for notice in fit.doubts())
         if is_settled and not is_doubtful and len(fit.problem.y) > _LARGE:
             return fit, True
-        for q, (low, high) in enumerate(self._bounds.T):
-            places = [
-                np.r_[fit.position[:q], own, fit.position[q + 1 :]]
-                for own in np.linspace(low, high, 6)
-            ]
-            others = filter(
-                None, (self.attempt(p) for p in places if abs(p - fit.position).max() > 0.4)
-            )
-            rival = max(others, key=lambda own: own.height, default=fit)
-            if rival.height > fit.height + 0.01 + 4 * fit.solution.logll_error:
+        cheap = _Search(_sketch(self._estimator, self._assembly) or self._estimator, self._assembly)
+        for q, ends in enumerate(self._bounds.T):
+            places = np.tile(fit.position, (_SCAN, 1))
+            places[:, q] = np.linspace(ends[0], ends[1], _SCAN)
+            others = map(cheap.attempt, places[np.abs(places[:, q] - fit.position[q]) > 0.4])
+            top = max(filter(None, others), key=lambda own: own.height, default=fit)
+            is_higher = top.height > fit.height + 0.01 + 4 * fit.solution.logll_error
+            if is_higher and (rival := self.attempt(top.position)):
                 rival, has_settled = self.climb(rival)
                 if rival.height > fit.height:
                     fit, is_settled = rival, has_settled

@@ -13,7 +13,7 @@ from helpers import ROOT, allow_doubts
 import spreg_higher
 from docs import refresh
 from replication import __main__ as replication
-from replication import likelihood_panels, likelihood_study, tables
+from replication import decay_study, likelihood_panels, likelihood_study, regime_study, tables
 from spreg_higher.estimators.registry import ESTIMATORS
 from spreg_higher.models.catalogue import CLASSES
 
@@ -102,6 +102,8 @@ def test_the_docs_show_the_stored_replication():
 def test_the_docs_show_the_stored_study_of_the_likelihood():
     assert (ROOT / "docs/validation.md").read_text() == likelihood_study.page()
     assert (ROOT / "docs/validation.md").read_text() == likelihood_panels.page()
+    for study in (regime_study.STUDY, decay_study.STUDY):
+        assert (ROOT / "docs/validation.md").read_text() == study.page()
 
 
 def test_imports_run_one_way():

@@ -138,7 +138,8 @@ class PanelLikelihood(Likelihood):
         return super().counted_rows(problem, solution) if self.lee_yu else len(problem.y)
 
     def sketch(self) -> Estimator | None:
-        return None if self.random_effects or self.factors else super().sketch()
+        is_plain = self.lee_yu and not (self.random_effects or self.factors)
+        return super().sketch() if is_plain else None
 
     def likelihood_kind(self, problem: Problem, solution: Solution) -> str | None:
         if count := self.choices(solution).factors:

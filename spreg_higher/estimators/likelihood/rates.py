@@ -99,6 +99,10 @@ class Sketch(Estimator):
         lam, nothing = theta[surface.layout.lam], np.zeros((0, 0))
         return Solution(point.delta, nothing, point.residuals, np.nan, lam)
 
+    def logll(self, problem: Problem, solution: Solution) -> float:
+        surface = Surface(problem, Choices())
+        return surface.logll(surface.layout.searched(solution.delta, solution.lam))[0]
+
     def slope(self, problem: Problem, solution: Solution, tangents: list[Tangent]) -> Slope:
         return Widened(problem, Choices(), solution, tangents).rough_slope()
 
