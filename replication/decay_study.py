@@ -32,9 +32,8 @@ def fit(rng, form="exponential", rho=0.5, theta=0.0, robust=None):
     unknown, w, indirect = world(form, rho, theta)
     x = pd.DataFrame(rng.normal(size=(N, 2)), columns=["x1", "x2"])
     shocks = skewed(rng, N) * np.sqrt(w.sum(axis=0)) if robust else rng.normal(size=N)
-    y = pd.Series(
-        solve([w], [rho], 1 + x.sum(axis=1) + theta * w @ x.sum(axis=1) + shocks), name="y"
-    )
+    total = x.to_numpy().sum(axis=1)
+    y = pd.Series(solve([w], [rho], 1 + total + theta * w @ total + shocks), name="y")
     owner = sh.OLS_HigherOrder if theta else sh.ML_Lag_HigherOrder
     model = owner(y, x, unknown, slx_lags=int(bool(theta)), robust=robust)
     truth = {"CONSTANT": 1, "x1": 1, "x2": 1, "W_x1": theta, "W_x2": theta, "W_y": rho}

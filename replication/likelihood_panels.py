@@ -51,7 +51,7 @@ DESIGNS = {
     "Two-way Durbin, serial correlation of 0.7, clustered": Design(46, 30, serial=0.7, **DURBIN),
     "Two-way Durbin, serial correlation of 0.8, clustered": Design(46, 30, serial=0.8, **DURBIN),
     "Dynamic": Design(200, 5, **DYNAMIC),
-    "Dynamic, a slope of 1.4": Design(200, 5, slope=1.4, **DYNAMIC),
+    "Dynamic, a slope of 1.2": Design(200, 5, slope=1.2, **DYNAMIC),
     "Dynamic, unequal variances, clustered": Design(
         200, 5, unequal=True, options=CLUSTER, **DYNAMIC
     ),
