@@ -10,6 +10,7 @@ from ..gmm.basis import independent, triangle
 from ..gmm.covariance import optimal_root
 from ..gmm.instruments import Span
 from ..operators.matrices import Array, column_norms
+from .decay import parts_of
 from .hypotheses import ChiSquareTest, quadratic_test
 from .result import Result
 
@@ -39,6 +40,16 @@ def hausman_test(fixed: Result, random: Result) -> ChiSquareTest:
     roots = [np.sort(model.plain.weigh(np.ones(len(first)))) for model in (fixed, random)]
     if not np.allclose(roots[0], roots[1], rtol=1e-9, atol=0):
         raise InputError("Both models must be fitted with the same case_weights.")
+    if any(
+        role != "error"
+        for m in (fixed, random)
+        for c in m.sample.curves
+        for role, _ in parts_of(m.assembly, c)
+    ):
+        raise InputError(
+            "hausman compares coefficients of the same lags, and each model has estimated its own "
+            "rate of decay. Fit both again with the fixed-effects model's decay_weights."
+        )
     shared = fixed.parameters.names[: len(fixed.solution.delta)]
     if absent := [name for name in shared if name not in random.parameters.names]:
         raise InputError(f"The random-effects model lacks the regressors {listing(absent)}.")

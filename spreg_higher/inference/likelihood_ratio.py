@@ -141,7 +141,8 @@ def _null(nesting: Nesting, df: int) -> str:
     if len(nesting.zeros) + len(nesting.idle) != df:
         return "the restricted model holds"
     if df > 5:
-        return f"the {len(nesting.zeros)} further parameters are zero"
+        kind = "coefficients" if nesting.idle else "parameters"
+        return f"the {len(nesting.zeros)} further {kind} are zero"
     return " = ".join([*nesting.zeros, "0"])
 
 

@@ -111,4 +111,4 @@ def at_fitted_rate(item: object, curve: Curve) -> object:
             f"The fitted decay has the form, unit and transform {own}, but the new one has "
             f"{other}. Build it as the fitted one was built."
         )
-    return item.graph(curve.rate)
+    return item.graph_like(curve.decay, curve.rate)

@@ -114,6 +114,16 @@ class Decay:
     def graph(self, rate: float) -> Graph:
         return as_graph(self.at(rate), self.ids, self.transform)
 
+    def graph_like(self, fitted: Decay, rate: float) -> Graph:
+        """Return the weights on the scale of another map's, whose eigenvalue is not this one's."""
+        if self.transform != "spectral":
+            return self.graph(rate)
+        falls = self.fall(self.lengths.data) - fitted.fall(fitted.lengths.data.min())
+        radius = spectral_radius(
+            fitted.unscaled(rate, fitted.lengths, fitted.falls(fitted.lengths))
+        )
+        return as_graph(self.unscaled(rate, self.lengths, falls) / radius, self.ids, None)
+
     @cached_property
     def _some(self) -> Matrix:
         """The links of enough units to show what a rate does."""
@@ -151,7 +161,7 @@ class Decay:
         if self.transform != "row":
             limits.append(20 / max(np.median(row_ends(self._some, falls)) - falls.min(), 1e-300))
         if self.transform is None:  # and beyond which the weights could not be held
-            limits.append(100 / max(abs(falls.min()), 1e-300))
+            limits.append(300 / max(abs(falls.min()), 1e-300))
         return float(min(limits))
 
     @cached_property
@@ -183,8 +193,7 @@ class Decay:
 
 def refuse_decay(title: str) -> InputError:
     return InputError(
-        f"{title} is weights.decay without a rate, which only OLS_HigherOrder and the ML classes "
-        "for cross-sections and static panels estimate, and not in gwk or by_period. Fit one of "
-        "those and pass a Graph from its decay_weights, which takes the rate as known. Or give "
-        "weights.decay a rate."
+        f"{title} is weights.decay without a rate, but here the rate must be known. Pass a Graph "
+        "from a fitted model's decay_weights, or give weights.decay a rate. OLS_HigherOrder and "
+        "the ML classes for cross-sections and static panels estimate one."
     )

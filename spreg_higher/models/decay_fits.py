@@ -26,7 +26,7 @@ _SCAN = 6  # rates, from one bound to the other
 _ROUGHLY = 0.5  # standard errors
 _UNSETTLED = (
     "The search for the rates of decay did not settle, so the estimates may be off the maximum. "
-    "Use fewer matrices, or give weights.decay a rate."
+    "Give weights.decay a rate, and compare a few by aic."
 )
 
 
@@ -171,7 +171,7 @@ class _Search:
 def _with_rates(fit: Fit, is_settled: bool) -> Fit:
     """Add the rates to the solution, with the covariance that allows for them."""
     solution, curves, notices = fit.solution, fit.assembly.sample.curves, fit.doubts()
-    if not (is_settled or any(notice.code == "no-decay" for notice in notices)):
+    if not (is_settled or any(notice.code != "last-neighbour" for notice in notices)):
         notices.append(warning("decay-search", _UNSETTLED))
     first, count = len(solution.delta) + len(solution.lam), len(solution.covariance)
     is_rate = np.insert(np.zeros(count, bool), first, [True] * len(curves))
@@ -185,9 +185,9 @@ def _with_rates(fit: Fit, is_settled: bool) -> Fit:
             covariance[known] = solution.covariance + crossed @ np.linalg.solve(
                 covariance[own], crossed.T
             )
-        scales = np.ones(len(is_rate))
-        scales[is_rate] = [curve.scale for curve in curves]
-        covariance *= np.outer(scales, scales)
+        slopes = np.ones(len(is_rate))
+        slopes[is_rate] = [curve.scale for curve in curves]
+        covariance *= np.outer(slopes, slopes)
     sigma2 = solution.sigma2
     if fit.estimator.counts_coefficients:
         rows = fit.problem.free_rows - len(solution.delta)
@@ -199,4 +199,6 @@ def _with_rates(fit: Fit, is_settled: bool) -> Fit:
         sigma2=sigma2,
         notices=(*solution.notices, *notices),
     )
-    return replace(fit, solution=solution)
+    parameters = list_parameters(fit.assembly, fit.design, solution)
+    scales = decay.check_scales(fit.assembly, parameters, solution)
+    return replace(fit, solution=replace(solution, notices=(*solution.notices, *scales)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -193,7 +194,8 @@ def decay(
     ['W_y', 'decay']
     """
     is_power = choice("form", form, ("exponential", "power")) == "power"
-    rate = None if rate is None else between("rate", rate, 0, np.inf)
+    if rate is not None and not (isinstance(rate, Real) and rate == 0):
+        rate = between("rate", rate, 0, np.inf)
     cutoff = None if cutoff is None else between("cutoff", cutoff, 0, np.inf)
     k, transform = None if k is None else whole("k", k, 1), read_transform(transform)
     space = read_space(data, unit)

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 from functools import cache, partial
 
 import geopandas
@@ -229,3 +230,40 @@ def test_a_rate_that_changes_nothing_is_refused():
         decay(np.indices((9, 9)).reshape(2, -1).T, cutoff=1.1)
     with pytest.raises(sh.InputError, match="same matrix"):
         lag([W, W])
+
+
+def test_new_units_keep_the_scale_of_spectral_weights():
+    apart = np.linalg.norm(POINTS[:, None] - POINTS, axis=2) + 99 * np.eye(N)
+    data = FRAME.assign(y=draw(0.6, w=dense_decay(1.0, transform="spectral")).y.to_numpy())
+    is_new = np.isin(np.arange(N), np.argsort(apart.min(axis=1))[:8:2])
+    old, found = data[~is_new], []
+    for transform in ("spectral", None):
+        build = partial(decay, k=12, unit="km", transform=transform)
+        with warnings.catch_warnings(action="ignore"):
+            found.append(lag(build(old), old).predict(data[is_new], w=build(data)))
+    close(*found, 1e-3)
+
+
+def test_weights_that_are_not_standardised_say_what_misleads():
+    data = draw(0.7, w=dense_decay(0.7, form="power", transform="spectral"))
+    build = partial(decay, POINTS * 1e4, k=12, form="power")
+    with warnings.catch_warnings(action="ignore"):
+        bare, spectral = (lag(build(transform=own), data) for own in (None, "spectral"))
+    assert "hide a clear effect" in bare.warning and "hide" not in spectral.warning
+    close(bare.params["decay"], spectral.params["decay"], 1e-3)
+    close(bare.impacts().indirect_se, spectral.impacts().indirect_se, 1e-2)
+    assert spectral.tidy().pvalue["W_y"] < 1e-3
+    pairs = draw(theta=20, w=dense_decay(3, form="power", transform="spectral"))
+    with pytest.warns(sh.SpregHigherWarning, match='in effect islands.*transform="row"'):
+        slx(build(transform="spectral"), pairs)
+
+
+@allow_doubts
+def test_hausman_names_the_weights_that_both_models_need():
+    fit = partial(sh.ML_Panel_HigherOrder.from_formula, FORMULA, LONG, [], **KEYS)
+    fixed = fit(w_lag=W, effects="fixed")
+    with pytest.raises(sh.InputError, match="fixed-effects model's decay_weights"):
+        sh.hausman(fixed, fit(w_lag=W))
+    w = fixed.decay_weights["decay"]
+    assert sh.hausman(fit(w_lag=w, effects="fixed"), fit(w_lag=w)).df > 0
+    close(decay(POINTS, k=12, rate=0).sparse.toarray(), dense_decay(0))
