@@ -108,7 +108,8 @@ def _check_spread(curve: Curve, name: str, title: str) -> list[Notice]:
         return []
     text = (
         f"At the rate {name}, about {count:.0f} units hold nearly all the weight in {title} and "
-        'the others are in effect islands, so the estimates rest on those few. Pass transform="row".'
+        "the others are in effect islands, so the estimates rest on those few. "
+        'Pass transform="row".'
     )
     return [warning("few-links", text, name)]
 
