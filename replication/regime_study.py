@@ -20,16 +20,16 @@ KEPT = {"regime_lag_sep": True, "cut_links": False}
 
 
 @cache
-def zones():
-    """A city, the ring around it, and the rest, with 200, 300 and 400 units."""
-    ranks = np.argsort(np.argsort(np.linalg.norm(points(N) - 0.5, axis=1)))
-    return np.digitize(ranks, [200, 500])
+def zones(n=N):
+    """A city, the ring around it, and the rest, whose sizes are as 2 to 3 to 4."""
+    ranks = np.argsort(np.argsort(np.linalg.norm(points(n) - 0.5, axis=1)))
+    return np.digitize(ranks, [2 * n // 9, 5 * n // 9])
 
 
-def draw(rng, rho, slopes, lam=0.0, weights=None):
+def draw(rng, rho, slopes, lam=0.0, weights=None, n=N):
     """The errors are skewed, and their variance is 1, 2 and 4 in the three regimes."""
-    w, zone, x = rings(N)[0], zones(), rng.normal(size=(N, 2))
-    shocks = skewed(rng, N) * 2 ** (zone / 2) / np.sqrt(1 if weights is None else weights)
+    w, zone, x = rings(n)[0], zones(n), rng.normal(size=(n, 2))
+    shocks = skewed(rng, n) * 2 ** (zone / 2) / np.sqrt(1 if weights is None else weights)
     mean = 1 + np.take(slopes, zone) * x[:, 0] + 2 * x[:, 1]
     spread = sparse.diags_array(np.take(rho, zone)) @ w
     y = solve([spread], [1], mean + solve([w], [lam], shocks))
@@ -50,11 +50,11 @@ def differing(owner, options, rng):
     return found | {"spillover": abs(effect.indirect - reached) < 1.96 * effect.indirect_se}
 
 
-def alike(owner, options, rng):
-    weights = np.random.default_rng(1).lognormal(0, 1, N) if "case_weights" in options else None
-    y, x, _ = draw(rng, [0.4] * 3, [2.0] * 3, 0.3 * ("Combo" in owner.__name__), weights)
+def alike(owner, options, rng, n=N):
+    weights = np.random.default_rng(1).lognormal(0, 1, n) if "case_weights" in options else None
+    y, x, _ = draw(rng, [0.4] * 3, [2.0] * 3, 0.3 * ("Combo" in owner.__name__), weights, n)
     options = options | {"case_weights": weights}
-    tests = owner(y, x, w=rings(N)[0], regimes=zones(), **KEPT, **options).chow.table
+    tests = owner(y, x, w=rings(n)[0], regimes=zones(n), **KEPT, **options).chow.table
     return {f"Chow {name}": value < 0.05 for name, value in tests.pvalue.items()}
 
 
@@ -84,6 +84,7 @@ STUDY = studies.Study(
             both, sh.GM_Lag_HigherOrder, {"robust": None, "case_weights": True}
         ),
         "`GM_Combo_HigherOrder`": partial(both, sh.GM_Combo_HigherOrder, {}),
+        "The same, with 3,600 rows": partial(alike, sh.GM_Combo_HigherOrder, {}, n=3600),
         "Two-way clusters, 50 by 40": two_way,
     },
     {
