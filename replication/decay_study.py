@@ -16,20 +16,19 @@ from . import studies
 from .applied import skewed, solve
 from .coverage import points
 
-N, K = 500, 20
-RATES = {"exponential": 40.0, "power": 2.0}
+N, K, RATE = 500, 20, 40.0
 
 
 @cache
-def world(form, rho, theta):
+def world(rho, theta):
     """Return the weights without their rate and with it, and the true indirect effect."""
-    w = sparse.csr_array(sh.weights.decay(points(N), k=K, form=form, rate=RATES[form]).sparse)
+    w = sparse.csr_array(sh.weights.decay(points(N), k=K, rate=RATE).sparse)
     effects = solve([w], [rho], np.eye(N) + theta * w.toarray())
-    return sh.weights.decay(points(N), k=K, form=form), w, (effects.sum() - np.trace(effects)) / N
+    return sh.weights.decay(points(N), k=K), w, (effects.sum() - np.trace(effects)) / N
 
 
-def fit(rng, form="exponential", rho=0.5, theta=0.0, robust=None):
-    unknown, w, indirect = world(form, rho, theta)
+def fit(rng, rho=0.5, theta=0.0, robust=None):
+    unknown, w, indirect = world(rho, theta)
     x = pd.DataFrame(rng.normal(size=(N, 2)), columns=["x1", "x2"])
     shocks = skewed(rng, N) * np.sqrt(w.sum(axis=0)) if robust else rng.normal(size=N)
     total = x.to_numpy().sum(axis=1)
@@ -37,7 +36,7 @@ def fit(rng, form="exponential", rho=0.5, theta=0.0, robust=None):
     owner = sh.OLS_HigherOrder if theta else sh.ML_Lag_HigherOrder
     model = owner(y, x, unknown, slx_lags=int(bool(theta)), robust=robust)
     truth = {"CONSTANT": 1, "x1": 1, "x2": 1, "W_x1": theta, "W_x2": theta, "W_y": rho}
-    found = studies.covers(model, pd.Series(truth | {"decay": RATES[form]}))
+    found = studies.covers(model, pd.Series(truth | {"decay": RATE}))
     effect = model.impacts().loc["x1"]
     return found | {"indirect": abs(effect.indirect - indirect) < 1.96 * effect.indirect_se}
 
@@ -50,7 +49,6 @@ STUDY = studies.Study(
     "decay",
     {
         "Lag, exponential": fit,
-        "Lag, power": partial(fit, form="power"),
         "Lag, unequal variances, White": partial(fit, robust="white"),
         "Lags of x, least squares": partial(fit, rho=0.0, theta=1.0),
         "Lag with rho = 0": without_effect,
