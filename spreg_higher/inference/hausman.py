@@ -10,8 +10,8 @@ from ..gmm.basis import independent, triangle
 from ..gmm.covariance import optimal_root
 from ..gmm.instruments import Span
 from ..operators.matrices import Array, column_norms
-from .decay import parts_of
 from .hypotheses import ChiSquareTest, quadratic_test
+from .rate_checks import parts_of
 from .result import Result
 
 _NULL = "the unit effects are uncorrelated with the regressors"

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..inputs.curves import Curve
 from ..operators.matrices import Array, Matrix, lag
-from .decay import parts_of
 from .nesting import Nesting, Obstacle, Pair
 from .pairing import probes
+from .rate_checks import parts_of
 from .result import Result
 
 _TRIED = 16  # rows, among which one has neighbours at two distances

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..operators.filter import Filter
 from ..operators.matrices import Array
-from .decay import parts_of
 from .multipliers import Multiplier
+from .rate_checks import parts_of
 from .result import Result
 
 _STEP = 0.01  # in the log of a weight, or about that; the solves' errors must stay far below it

@@ -10,7 +10,7 @@ from ..errors import EstimationError, InputError
 from ..estimators.ascent import ascend
 from ..estimators.description import Estimator
 from ..estimators.records import Problem, Slope, Solution, Tangent
-from ..inference import decay
+from ..inference import rate_checks
 from ..inference.parameters import list_parameters
 from ..inputs.assembly import Assembly
 from ..inputs.design import Design, build_design
@@ -73,7 +73,7 @@ class Fit:
         sample, here, solution = self.assembly.sample, self.problem, self.solution
         rates = [c.rate + _STEP * c.scale * (i == q) for i, c in enumerate(sample.curves)]
         there = self.assembly.on(sample.at_rates(rates)).problem(self.design.terms)
-        k, roles = here.exogenous, decay.parts_of(self.assembly, sample.curves[q])
+        k, roles = here.exogenous, rate_checks.parts_of(self.assembly, sample.curves[q])
         mean = (there.z[:, :k] - here.z[:, :k]) @ solution.delta[:k] / _STEP
 
         def change(role: str, coefficients: Array) -> Matrix | None:
@@ -94,7 +94,7 @@ class Fit:
 
     def doubts(self) -> list[Notice]:
         parameters = list_parameters(self.assembly, self.design, self.solution)
-        return decay.check_rates(self.assembly, parameters, self.solution)
+        return rate_checks.check_rates(self.assembly, parameters, self.solution)
 
 
 def fit_rates(estimator: Estimator, assembly: Assembly) -> Fit:
@@ -104,7 +104,7 @@ def fit_rates(estimator: Estimator, assembly: Assembly) -> Fit:
     sketch = _sketch(estimator, assembly) if len(assembly.sample.values["y"]) > _LARGE else None
     fit = Fit.of(sketch or estimator, assembly)
     parameters = list_parameters(fit.assembly, fit.design, fit.solution)
-    sample, notes = decay.without_idle(assembly, parameters)
+    sample, notes = rate_checks.without_idle(assembly, parameters)
     if notes:
         assembly, sketch = assembly.on(sample), None
         fit = Fit.of(estimator, assembly)
@@ -200,5 +200,5 @@ def _with_rates(fit: Fit, is_settled: bool) -> Fit:
         notices=(*solution.notices, *notices),
     )
     parameters = list_parameters(fit.assembly, fit.design, solution)
-    scales = decay.check_scales(fit.assembly, parameters, solution)
+    scales = rate_checks.check_scales(fit.assembly, parameters, solution)
     return replace(fit, solution=replace(solution, notices=(*solution.notices, *scales)))

@@ -12,7 +12,7 @@ import pandas as pd
 from ..errors import listing
 from ..estimators.description import Wording
 from ..gmm.dependence import Conley, White
-from ..inference import decay, impacts
+from ..inference import impacts, rate_checks
 from ..inference.chow import chow_tests
 from ..inference.hypotheses import ChiSquareTest, joint_tests
 from ..inference.parameters import ENDOGENOUS, PROCESSES
@@ -163,7 +163,7 @@ def _decay(result: Result) -> str:
             "Rate": curve.rate,
             "Std.Error": error,
             "Unit": "none" if curve.decay.is_power else f"1/{curve.decay.unit or 'distance'}",
-            "Halved at": decay.halving(curve),
+            "Halved at": rate_checks.halving(curve),
         }
         for curve, error in zip(curves, result.std_err[result.parameters.places("rate")])
     ]
