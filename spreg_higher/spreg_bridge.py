@@ -3,6 +3,7 @@
 import inspect
 import sys
 from dataclasses import dataclass
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+_FIGURES = ("coefficients", "std_err", "zt_stat", "prob")  # spreg's columns
 
 
 def inverse_of(matrix: Array) -> Array:
@@ -126,7 +129,7 @@ class _View:
         estimates, errors = report.table[:, :2].T
         known = vars(report) | {
             "n": rows,
-            "output": _output_frame(report.names),
+            "output": _output_frame(report),
             "betas": estimates[:, None],
             "vm": np.where(np.diag(np.isnan(errors)), np.nan, report.covariance),
             "std_err": errors,
@@ -152,16 +155,33 @@ _LeastSquares = type("OLS", (_View,), {})
 _NoFit = type("NSLX", (_View,), {})
 
 
-def _output_frame(names: list[str]) -> Any:
+def _output_frame(report: Report) -> Any:
+    figures = dict(zip(_FIGURES, report.table.T))
+    labels = {"var_names": report.names, "var_type": "x", "regime": 0, "equation": 0}
+    return _frame_class()(labels | figures)
+
+
+@cache
+def _frame_class() -> type:
     import pandas as pd
 
     class Frame(pd.DataFrame):
-        """spreg ends by tidying this frame in place, of which pandas 3.1 warns. Nothing reads it
-        after that, and silencing the warning would touch the filters of every thread."""
+        """spreg empties and refills this frame's figures, which takes longer than a small fit.
+
+        It ends by tidying the frame in place, of which pandas 3.1 warns. Nothing reads it after
+        that, and silencing the warning would touch the filters of every thread.
+        """
 
         @property
         def _constructor(self) -> type:  # pandas' documented way to subclass
             return Frame
+
+        def assign(self, **columns: Any) -> Any:
+            return self if tuple(columns) == _FIGURES else super().assign(**columns)
+
+        def update(self, other: Any, *args: Any, **options: Any) -> None:
+            if tuple(other.columns) != _FIGURES:
+                super().update(other, *args, **options)
 
         def sort_values(self, *args: Any, inplace: bool = False, **options: Any) -> Any:
             return None if inplace else super().sort_values(*args, **options)
@@ -169,4 +189,4 @@ def _output_frame(names: list[str]) -> Any:
         def drop(self, *args: Any, inplace: bool = False, **options: Any) -> Any:
             return None if inplace else super().drop(*args, **options)
 
-    return Frame({"var_names": names, "var_type": "x", "regime": 0, "equation": 0})
+    return Frame

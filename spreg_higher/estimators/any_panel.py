@@ -18,10 +18,11 @@ from ..gmm.covariance import (
     sandwich,
 )
 from ..gmm.dependence import Clustered
-from ..gmm.forms import Forms, error_forms
+from ..gmm.forms import Forms
 from ..gmm.instruments import Span
 from ..gmm.minimise import Space, minimise
 from ..gmm.moments import with_lags
+from ..gmm.process_forms import ProcessForms
 from ..gmm.projected import ProjectedForms
 from ..operators.matrices import Array
 from ..operators.stability import Stability, weight_divisors
@@ -65,7 +66,7 @@ class AnyPanel(Estimator):
 
     def fit(self, problem: Problem) -> Solution:
         step("moment matrices")
-        forms = Forms([form.hollow() for form in error_forms(problem.error)])
+        forms = ProcessForms(problem.error)
         space, count = Space([Stability(problem.error)]), len(forms)
         is_robust = problem.dependence.is_robust
         is_random = not (problem.fixed_effects or self.pooled)

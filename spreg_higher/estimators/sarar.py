@@ -15,13 +15,14 @@ from ..gmm.covariance import (
     sandwich,
 )
 from ..gmm.dependence import Clustered
-from ..gmm.forms import Forms, error_forms, variance_forms
-from ..gmm.instruments import basis_of
+from ..gmm.forms import Forms, variance_forms
+from ..gmm.instruments import Span, basis_of
 from ..gmm.minimise import Space, minimise
+from ..gmm.process_forms import ProcessForms
 from ..gmm.regression import LeastSquares, require_noise, two_stage
 from ..gmm.whitening import Whitening
 from ..notices import Notice, warning
-from ..operators.matrices import Array
+from ..operators.matrices import Array, side_by_side
 from ..operators.stability import Stability, weight_divisors
 from ..progress import step
 from .description import Description, Estimator
@@ -67,16 +68,14 @@ class Sarar(Estimator):
         residuals = model.y - model.z @ first.coefficients
         require_noise(residuals, problem.y)
         now, space = model.at(np.zeros(len(problem.error)), residuals), model.space
-        is_kp98, count = self.estimator == "kp98", len(model.forms)
+        is_kp98 = self.estimator == "kp98"
         root = np.diag(equal_weights(weight_divisors(problem.error), lead=int(is_kp98)))
         if is_kp98:
             return model.finish_kp98(first, now, root)
         lam = minimise(now.moments, root, space).parameters
         if self.step1c:
-            covariance = model.covariance(model.at(lam, residuals), unfiltered=first)
-            lam = minimise(
-                now.moments, optimal_root(covariance[-count:, -count:]), space
-            ).parameters
+            root = optimal_root(model.covariance(model.at(lam, residuals), first).of_moments)
+            lam = minimise(now.moments, root, space).parameters
         del first
 
         # In weights of extreme size, lambda is judged as if their rows summed to one.
@@ -86,17 +85,16 @@ class Sarar(Estimator):
             step("filtered regression")
             delta = model.regress(lam).coefficients
             now = model.at(lam, model.y - model.z @ delta)
-            root = optimal_root(model.covariance(now)[-count:, -count:])
+            root = optimal_root(model.covariance(now).of_moments)
             previous, (lam, now, notices) = lam, model.settle(now, root)
             iterations, change = iterations + 1, np.abs((lam - previous) * units).max()
 
         step("standard errors")
         values, jacobian = now.moments(lam)
         final = now if problem.effects else model.at(lam, now.residuals)
-        covariance = model.covariance(final)
-        weights = optimal_root(covariance[-count:, -count:])
-        if isinstance(problem.dependence, Clustered):
-            covariance = model.covariance(final, clustered=problem.dependence)
+        parts, count = model.covariance(final), len(values)
+        weights, covariance = optimal_root(parts.of_moments), parts.reported()
+        del parts
         if self.max_iter > 1 and change > self.epsilon:
             text = f"lambda still moved by {change:.1e} after {iterations} iterations"
             notices += (warning("iterations", f"{text}; raise max_iter."),)
@@ -122,22 +120,15 @@ class _Steps:
         self.y, self.z = problem.demeaned
         # The transformation and the regression of the latest lambda, which several steps ask for.
         self._whitening = problem.whitening()
-        self._regression: tuple[Array, LeastSquares] | None = None
+        self._regression: LeastSquares | None = None
         kp98 = options.estimator == "kp98"
         self.space = Space([Stability(problem.error)], variances=int(kp98))
         if kp98:
             self.forms = Forms(variance_forms(problem.error, len(self.y)))
-            return
-        forms = error_forms(problem.error)
-        for i, square in list(enumerate(forms))[::2]:
-            if options.estimator == "het" or options.a1 == "het":
-                forms[i] = square.hollow()
-            elif options.a1 == "hom":
-                forms[i] = square.centred()
-            else:
-                size = square.diagonal.mean() / weight_divisors(problem.error)[i // 2] ** 2
-                forms[i] = square.centred().scaled(1 / (1 + size**2))
-        self.forms = Forms(forms)
+        else:
+            self.forms = ProcessForms(
+                problem.error, "het" if options.estimator == "het" else options.a1
+            )
 
     def whitening(self, lam: Array) -> Whitening:
         if not np.array_equal(lam, self._whitening.autoregressive.coefficients):
@@ -174,51 +165,15 @@ class _Steps:
 
     def regress(self, lam: Array) -> LeastSquares:
         """Return the regression of the filtered model."""
-        return self._filtered(lam)[1]
-
-    def _filtered(self, lam: Array) -> tuple[Array, LeastSquares]:
         whiten, basis = self.whitening(lam), self.problem.instruments
         if self._regression is None:
             if basis is not None and self.options.filter_instruments:
                 basis = basis_of(whiten(basis.array()))[0]
-            z = whiten(self.z)
-            self._regression = (z, two_stage(whiten(self.y), z, basis, self.crossed(lam)))
+            self._regression = two_stage(whiten(self.y), whiten(self.z), basis, self.crossed(lam))
         return self._regression
 
-    def covariance(
-        self,
-        now: Innovations,
-        unfiltered: LeastSquares | None = None,
-        clustered: Clustered | None = None,
-    ) -> Array:
-        """Return the covariance of the filtered regression's coefficients and the moments.
-
-        This is the paper's Psi_o (eq. 25). The moments are those of the filtered regression's
-        residuals, or of the ``unfiltered`` one's if it is given.
-        """
-        problem, (z, regression) = self.problem, self._filtered(now.lam)
-        (n, k), linear = z.shape, regression.influence()
-        if problem.instruments is not None:
-            linear = now.whiten.orthogonal(linear)
-            if unfiltered is not None:
-                first = now.whiten.autoregressive.solve(unfiltered.influence(), transposed=True)
-                linear = np.hstack((linear, first))
-        if clustered is None:
-            scaled = now.shocks * (n / problem.free_rows) ** 0.5
-            shocks = Shocks.of(scaled, self.options.estimator == "het")
-            covariance = joint_covariance(linear, now.forms, shocks, now.shocks)
-        else:
-            covariance = clustered.correction(n, k, problem.effects) * clustered_covariance(
-                linear, self.forms, now.centres, now.shocks, clustered.clusters
-            )
-        if problem.instruments is None:  # exogenous regressors leave the moments alone
-            return covariance
-        if unfiltered is None:
-            rows = np.r_[:k, : k + len(self.forms)]
-            covariance = covariance[np.ix_(rows, rows)]
-        return allow_for_first_step(
-            covariance, -2 * now.forms.grams(z, now.shocks[:, None])[..., 0]
-        )
+    def covariance(self, now: Innovations, unfiltered: LeastSquares | None = None) -> "_Covariance":
+        return _Covariance(self, now, self.regress(now.lam), unfiltered)
 
     def finish_kp98(self, first: LeastSquares, now: Innovations, root: Array) -> Solution:
         """Keep the unweighted lambda, and give it the standard error that the 1998 paper lacks."""
@@ -227,8 +182,7 @@ class _Steps:
         lam, jacobian = parameters[:-1], now.moments(parameters)[1]
         regression = self.regress(lam)
         final = self.at(lam, self.y - self.z @ regression.coefficients)
-        clustered = problem.dependence if isinstance(problem.dependence, Clustered) else None
-        covariance = sandwich(self.covariance(final, first, clustered), jacobian, root)
+        covariance = sandwich(self.covariance(final, first).reported(), jacobian, root)
         return Solution(
             delta=regression.coefficients,
             lam=lam,
@@ -238,3 +192,60 @@ class _Steps:
             strength=strength(problem, regression),
             notices=final.notices() + notices,
         )
+
+
+class _Covariance:
+    """The covariance of the filtered regression's coefficients and the moments.
+
+    This is the paper's Psi_o (eq. 25). The moments are those of the filtered regression's
+    residuals, or of the ``unfiltered`` one's if it is given.
+    """
+
+    def __init__(
+        self,
+        steps: _Steps,
+        now: Innovations,
+        regression: LeastSquares,
+        unfiltered: LeastSquares | None,
+    ) -> None:
+        problem = steps.problem
+        self._steps, self._now, self._k = steps, now, regression.z.shape[1]
+        self._linear = regression.basis.times(regression.loadings)
+        self._slopes = None  # exogenous regressors leave the moments alone
+        if problem.instruments is None:
+            return
+        self._slopes = -2 * now.forms.grams(regression.z, now.shocks[:, None])[..., 0]
+        if problem.effects or problem.panel is not None or unfiltered is not None:
+            parts = [now.whiten.orthogonal(regression.influence())]
+            if unfiltered is not None:
+                parts.append(now.whiten.autoregressive.solve(unfiltered.influence(), True))
+            self._linear = Span.of(side_by_side(parts))
+
+    @cached_property
+    def independent(self) -> Array:
+        now, problem = self._now, self._steps.problem
+        scaled = now.shocks * (len(now.shocks) / problem.free_rows) ** 0.5
+        shocks = Shocks.of(scaled, self._steps.options.estimator == "het")
+        return self._folded(joint_covariance(self._linear, now.forms, shocks, now.shocks))
+
+    @property
+    def of_moments(self) -> Array:
+        return self.independent[self._k :, self._k :]
+
+    def reported(self) -> Array:
+        """Return it under the dependence that the standard errors allow."""
+        now, problem = self._now, self._steps.problem
+        if not isinstance(kind := problem.dependence, Clustered):
+            return self.independent
+        whole = clustered_covariance(
+            self._linear, self._steps.forms, now.centres, now.shocks, kind.clusters
+        )
+        return self._folded(kind.correction(len(now.shocks), self._k, problem.effects) * whole)
+
+    def _folded(self, covariance: Array) -> Array:
+        if self._slopes is None:
+            return covariance
+        if self._linear.width == self._k:  # the first step is the filtered regression itself
+            rows = np.r_[: self._k, : len(covariance)]
+            covariance = covariance[np.ix_(rows, rows)]
+        return allow_for_first_step(covariance, self._slopes)

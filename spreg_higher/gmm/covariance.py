@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..operators.groups import Grouping
-from ..operators.matrices import Array, sum_blocks
+from ..operators.matrices import Array
 from .basis import independent, invert_triangle
 from .forms import Forms
 from .instruments import Span
@@ -31,21 +31,19 @@ class Shocks:
         n = len(squares)
         return cls(variance, squares @ residuals / n, squares @ squares / n - 3 * variance**2)
 
-    def covariance(self, linear: Array, diagonals: Array) -> Array:
+    def covariance(self, linear: Array | Span, diagonals: Array) -> Array:
         """Return the covariance of (linear'e, e'A_1 e, ...), less the terms 2 tr(A V B V).
 
         ``diagonals`` has the diagonal of each A as a column. This is Lee's (2007) eq. 2.5.
         """
-        size = linear.shape[1]
+        span = Span.of(linear)
+        size = span.width
         result = np.zeros((size + diagonals.shape[1],) * 2)
-        if np.ndim(self.variance):
-            # In blocks, so that the weighted copy of a million-row basis is never whole.
-            def part(rows: slice) -> Array:
-                return (linear[rows].T * np.asarray(self.variance)[rows]) @ linear[rows]
-
-            result[:size, :size] = sum_blocks(part, len(linear))
-        else:
-            result[:size, :size] = self.variance * (linear.T @ linear)
+        if isinstance(self.variance, np.ndarray):
+            result[:size, :size] = span.weighted(self.variance)
+            return result
+        linear = linear.array() if isinstance(linear, Span) else linear
+        result[:size, :size] = self.variance * (linear.T @ linear)
         if not (self.third or self.fourth):
             return result
         result[:size, size:] = self.third * (linear.T @ diagonals)
@@ -55,20 +53,20 @@ class Shocks:
 
 
 def joint_covariance(
-    linear: Array, forms: Forms | ProjectedForms, shocks: Shocks, residuals: Array
+    linear: Array | Span, forms: Forms | ProjectedForms, shocks: Shocks, residuals: Array
 ) -> Array:
     """Return the covariance of the linear moments ``linear'e`` and then the quadratic ones."""
     result = shocks.covariance(linear, forms.diagonals)
     if isinstance(forms, ProjectedForms):
         traces = forms.traces(residuals)
     else:
-        traces = forms.traces(np.broadcast_to(shocks.variance, len(linear)).astype(float))
+        traces = forms.traces(np.broadcast_to(shocks.variance, len(residuals)).astype(float))
     result[-len(forms) :, -len(forms) :] += 2 * traces
     return result
 
 
 def clustered_covariance(
-    linear: Array, forms: Forms, centres: Array, residuals: Array, clusters: Grouping
+    linear: Array | Span, forms: Forms, centres: Array, residuals: Array, clusters: Grouping
 ) -> Array:
     """Return ``joint_covariance`` for shocks that may be correlated in any way within clusters.
 
@@ -76,7 +74,6 @@ def clustered_covariance(
     """
     own, between = forms.by_cluster(residuals, clusters)
     own -= np.outer(clusters.sums(residuals**2), centres)
-    # By blocks, since a weighted copy of all the instruments would take fresh pages.
     scores = np.hstack((Span.of(linear).sums(clusters, residuals), own - own.mean(axis=0)))
     result = scores.T @ scores
     result[-len(forms) :, -len(forms) :] += between

@@ -17,6 +17,7 @@ from ..operators.matrices import (
     inner,
     is_dense,
     lag,
+    over_blocks,
     over_periods,
     row_block,
     scale_rows,
@@ -140,7 +141,7 @@ def symmetric_form(matrix: Matrix, transposed: Matrix | None = None) -> Form:
     def part(rows: slice) -> tuple[Matrix, Array]:
         own, mirrored = row_block(matrix, rows), row_block(other, rows)
         if compiled.serves(own, mirrored):
-            return compiled.add((own, mirrored), (0.5, 0.5), rows.start)
+            return compiled.upper_mean(own, mirrored, rows.start)
         return _split(own + mirrored, rows.start, 0.5)
 
     return _by_blocks(part, matrix)
@@ -180,7 +181,8 @@ class Forms:
     def __init__(self, forms: Sequence[Form]) -> None:
         self.forms = list(forms)
         self.diagonals = np.broadcast_to(0.0, (len(forms[0].diagonal), len(forms)))
-        if any(form.has_diagonal for form in forms):
+        self.has_diagonals = any(form.has_diagonal for form in forms)
+        if self.has_diagonals:
             self.diagonals = np.column_stack([form.diagonal for form in forms])
         self._linked = [i for i, form in enumerate(forms) if form.upper is not None]
         self._overlaps = Overlaps([forms[i].upper for i in self._linked])
@@ -206,9 +208,15 @@ class Forms:
 
         def sums(form: Form) -> Array:
             links = form.links(n)
-            is_inside = np.repeat(codes, np.diff(links.indptr)) == codes.take(links.indices)
-            inside = sparse.csr_array((links.data * is_inside, links.indices, links.indptr), (n, n))
-            return roots * (lag(inside, roots) + inside.T @ roots)
+            inside = sparse.csr_array((np.empty(links.nnz), links.indices, links.indptr), (n, n))
+
+            def keep(rows: slice) -> None:
+                own = row_block(links, rows)
+                is_inside = np.repeat(codes[rows], np.diff(own.indptr)) == codes.take(own.indices)
+                np.multiply(own.data, is_inside, out=row_block(inside, rows).data)
+
+            over_blocks(keep, n)
+            return roots * Form(inside, np.broadcast_to(0.0, n)).image(roots)
 
         if self._within is None or self._within[0] is not groups:
             self._within = groups, np.column_stack(thread_map(sums, self.forms, n))
@@ -216,23 +224,29 @@ class Forms:
 
     def by_cluster(self, residuals: Array, clusters: Grouping) -> tuple[Array, Array]:
         """Return each cluster's own part of each e'Ae, and the covariance of the other parts."""
-        n, dummies = len(residuals), clusters.dummies
+        dummies, squares = clusters.dummies, residuals**2
         members = sparse.csr_array((residuals, dummies.indices, dummies.indptr), dummies.shape)
-        back = transpose(members)
-
-        def pairs(form: Form) -> tuple[Array, Matrix]:
-            half = product(back, product(form.links(n), members))
-            others, own = _split(half + transpose(half), 0)
-            return own + clusters.sums(scale_rows(residuals**2, form.diagonal)), 2 * others
-
-        owns, others = zip(*thread_map(pairs, self.forms, n))
+        owns, others = [], []
+        for whole, diagonal in self._between(members, transpose(members)):
+            upper, own = _split(whole, 0)
+            owns.append(own + clusters.sums(scale_rows(squares, diagonal)))
+            others.append(2 * upper)
         return np.column_stack(owns), np.array([[inner(a, b) for b in others] for a in others])
+
+    def _between(self, members: Matrix, back: Matrix) -> list[tuple[Matrix, Array]]:
+        """Return ``back A members`` for each form but for some diagonal, and that diagonal."""
+
+        def one(form: Form) -> tuple[Matrix, Array]:
+            half = product(back, product(form.links(members.shape[0]), members))
+            return half + transpose(half), form.diagonal
+
+        return thread_map(one, self.forms, members.shape[0])
 
     def traces(self, variances: Array) -> Array:
         """Return tr(A S B S) for every pair, with S = diag(variances), as s'(A o B)s."""
         result = np.zeros((len(self),) * 2)
         result[np.ix_(self._linked, self._linked)] = 2 * self._overlaps(variances)
-        if self.diagonals.strides[0] > 0:
+        if self.has_diagonals:
 
             def part(rows: slice) -> Array:
                 weighted = self.diagonals[rows] * variances[rows, None]

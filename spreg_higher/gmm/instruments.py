@@ -171,7 +171,9 @@ class Span:
     is_rebuilt: bool = False  # whether ``raw`` computes its rows each time
 
     @classmethod
-    def of(cls, columns: Array) -> "Span":
+    def of(cls, columns: "Array | Span") -> "Span":
+        if isinstance(columns, Span):
+            return columns
         return cls(columns.__getitem__, len(columns), np.eye(columns.shape[1]))
 
     @property
@@ -211,13 +213,17 @@ class Span:
     def weighted(self, variances: Array | None) -> Array:
         """Return its cross-products, with a weight for each row."""
 
-        def part(rows: slice) -> Array:
-            block = self.raw(rows)
-            if variances is not None:
-                block = block * np.sqrt(variances[rows, None])
-            return block.T @ block
+        is_narrow = 2 * self.width <= len(self.transform)
 
-        return self.transform.T @ sum_blocks(part, self.n, WIDE_ROWS) @ self.transform
+        def part(rows: slice) -> Array:
+            # With the rows along the last axis, as numpy weighs them fastest.
+            block = self.transform.T @ self.raw(rows).T if is_narrow else self.raw(rows).T
+            if variances is not None:
+                block = block * np.sqrt(variances[rows])
+            return block @ block.T
+
+        total = sum_blocks(part, self.n, WIDE_ROWS)
+        return total if is_narrow else self.transform.T @ total @ self.transform
 
     def sums(self, groups: Grouping, weights: Array) -> Array:
         """Return each group's sum of its rows times ``weights``."""

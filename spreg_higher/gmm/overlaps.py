@@ -36,11 +36,8 @@ class Overlaps:
         self._is_compiled = bool(self._merged) and compiled.serves(
             *(matrices[i] for i in self._merged)
         )
-        self._products: dict[tuple[int, int], Matrix] = {}
-        self._keeps = not self._is_compiled and len(matrices) <= 2 and self._count <= _KEEP_UP_TO
-        if self._keeps:  # the few products are smaller than a merged table
-            self._merged, self._count = [], 0
-        elif self._merged and not self._is_compiled:
+        self._crossed: dict[int, Matrix] = {}
+        if len(self._merged) > 2 and not self._is_compiled:
             # A merge keeps the order of sorted entries only.
             thread_map(lambda i: matrices[i].sum_duplicates(), self._merged, self._count // 8)
 
@@ -57,18 +54,16 @@ class Overlaps:
             if is_dense(a) and is_dense(b):
                 result[i, j] = result[j, i] = sizes @ np.einsum("ij,ij,j->i", a, b, sizes)
             elif i not in self._merged or j not in self._merged:
-                product = self._products[i, j] if (i, j) in self._products else hadamard(a, b)
-                if self._keeps:
-                    self._products[i, j] = product
-                result[i, j] = result[j, i] = sizes @ (product @ sizes)
+                result[i, j] = result[j, i] = sizes @ (hadamard(a, b) @ sizes)
         return result
 
     def _block(self, rows: slice, sizes: Array) -> Array:
+        blocks = [row_block(self._matrices[i], rows) for i in self._merged]
         if self._is_compiled:
-            blocks = [row_block(self._matrices[i], rows) for i in self._merged]
             return compiled.overlaps(blocks, sizes[rows], sizes)
+        if len(blocks) <= 2:
+            return self._by_products(blocks, rows, sizes)
         if (table := self._tables.get(rows.start)) is None:
-            blocks = [row_block(self._matrices[i], rows) for i in self._merged]
             if rows.start not in self._links:
                 self._links[rows.start] = _merge(blocks)
             members = self._links[rows.start].data
@@ -80,6 +75,17 @@ class Overlaps:
         links = self._links[rows.start]
         weights = np.repeat(sizes[rows], np.diff(links.indptr)) * sizes.take(links.indices)
         return (table * weights) @ table.T
+
+    def _by_products(self, blocks: list[Matrix], rows: slice, sizes: Array) -> Array:
+        """One or two matrices have so few products that merging their links gains nothing."""
+        result = np.diag([sizes[rows] @ (hadamard(block, block) @ sizes) for block in blocks])
+        if len(blocks) == 2:
+            if (crossed := self._crossed.get(rows.start)) is None:
+                crossed = hadamard(*blocks)
+                if self._count <= 2 * _KEEP_UP_TO:
+                    self._crossed[rows.start] = crossed.copy()  # without the room to spare
+            result[0, 1] = result[1, 0] = sizes[rows] @ (crossed @ sizes)
+        return result
 
 
 def _merge(blocks: list[Matrix]) -> Matrix:

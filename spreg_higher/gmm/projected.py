@@ -113,10 +113,12 @@ class ProjectedForms:
             return by_unit(noise.sizes**2, len(diagonals)).sum(axis=1) @ diagonals
         assert isinstance(self._forms, Forms)
         variances = noise.sizes**2
-        own = scale_rows(diagonals, groups.columns.data**2) + self._forms.within(groups)
         means = groups.sums(variances * groups.leverages)
-        shares = (means[groups.codes] - 2 * variances) / groups.masses[groups.codes]
-        return variances @ diagonals + shares @ own
+        shares = (means.take(groups.codes) - 2 * variances) / groups.masses.take(groups.codes)
+        known = shares @ self._forms.within(groups)
+        if self._forms.has_diagonals:
+            known += (variances + shares * groups.columns.data**2) @ diagonals
+        return known
 
     @cached_property
     def centres(self) -> Array:

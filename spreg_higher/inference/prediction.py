@@ -46,12 +46,17 @@ def regression(
     return fits[:, 0] if regimes is None else fits[np.arange(count), regimes]
 
 
-def predict(result: Result, kind: str, changed: NewRows | None = None) -> Array:
-    """Predict the problem's rows, with any ``changed`` x, yend or absorbed labels."""
-    return result.plain.unweigh(_predict(result, kind, changed))
+def predict(
+    result: Result, kind: str, changed: NewRows | None = None, tolerance: float | None = None
+) -> Array:
+    """Predict the problem's rows, with any ``changed`` x, yend or absorbed labels.
+
+    ``tolerance`` loosens the solve of the reduced form.
+    """
+    return result.plain.unweigh(_predict(result, kind, changed, tolerance))
 
 
-def _predict(result: Result, kind: str, changed: NewRows | None) -> Array:
+def _predict(result: Result, kind: str, changed: NewRows | None, tolerance: float | None) -> Array:
     problem, fit, sample, used = result.plain, result.solution, result.sample, result.assembly.used
     shift: Any = 0.0  # in all the sample's rows, those too that serve only as lags in time
     if changed is not None and changed.values:
@@ -72,6 +77,7 @@ def _predict(result: Result, kind: str, changed: NewRows | None) -> Array:
             + (shift[rows] if np.ndim(shift) else 0)
         )
     spatial = result.lag_filter(problem.lag)
+    spatial = spatial if tolerance is None else spatial.rough(tolerance)
     whole = spatial if used is None else result.lag_filter()
     moved = whole.solve(shift)[rows] if np.ndim(shift) else 0
     if kind == "reduced":

@@ -44,10 +44,10 @@ def _matching_rate(restricted: Result, full: Result, curve: Curve, rows: Array) 
     roles = {role for role, _ in parts_of(full.assembly, curve) if full.parameters.count(role)}
     order = [role for role in ("lag", "error", "slx") if role in roles]
     values = probes(len(rows))
-    for role in order + ["error"] * ("lag" in roles and not full.parameters.count("error")):
-        for matrix in restricted.assembly.given(role).matrices * bool(
-            restricted.parameters.count(role)
-        ):
+    if "lag" in roles and not full.parameters.count("error"):
+        order.append("error")
+    for role in filter(restricted.parameters.count, order):
+        for matrix in restricted.assembly.given(role).matrices:
             if (rate := _rate_of(matrix, curve, rows)) is not None:
                 a, b = lag(matrix, values)[rows], lag(curve.links.at(rate), values[rows])
                 if np.linalg.norm(a - b * np.vdot(a, b) / np.vdot(b, b)) < 1e-6 * np.linalg.norm(a):

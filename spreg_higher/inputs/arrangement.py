@@ -6,7 +6,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..notices import Notice, warning
-from ..operators.matrices import Array
+from ..operators import loading
+from ..operators.matrices import Array, distinct
 from ..operators.ordering import locality_order, select
 from . import islands, stacking
 from .gaps import Gaps
@@ -45,6 +46,7 @@ def arrange(placement: Placement, gaps: Gaps, atlas: Atlas) -> Arrangement:
     places, weights = gaps.units, atlas.arguments
     if len(places) < atlas.size:
         weights = map_matrices(lambda matrix: subset(matrix, places), weights)
+    loading.expect(*distinct(each_matrix(weights)))
     order = locality_order(list(each_matrix(weights))) if atlas.matrices else None
     if order is not None:
         places = places[order]

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.optimize import brentq
 
 from ..errors import InputError
 from ..operators.matrices import Array, Matrix, row_sums, spaced_rows
@@ -167,6 +166,8 @@ class Decay:
     @cached_property
     def start(self) -> float:
         """A first guess, which follows from the distances and so takes their unit."""
+        from scipy.optimize import brentq
+
         links, sizes = self._some, np.diff(self._some.indptr)
         falls = self.fall(links.data)
         falls = falls - for_links(links, row_ends(links, falls))

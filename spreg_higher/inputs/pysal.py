@@ -3,7 +3,9 @@
 Two of its private names are worth their speed. Both are read only here, and each has a fallback.
 """
 
+import struct
 import sys
+from contextlib import suppress
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -45,8 +47,9 @@ def _cached_matrix(w: Any) -> Matrix | None:
 
 def as_index(ids: Any) -> pd.Index:
     if isinstance(ids, list) and ids and isinstance(ids[0], int | np.integer):
-        numbers = np.asarray(ids)  # several times as fast as pandas' own look at each item
-        ids = numbers if numbers.dtype.kind == "i" else ids
+        # Several times as fast as numpy's or pandas' look at each item, and takes only integers.
+        with suppress(struct.error):
+            ids = np.frombuffer(struct.pack(f"{len(ids)}q", *ids), np.int64).copy()
     return pd.Index(ids, tupleize_cols=False)
 
 

@@ -160,10 +160,13 @@ class SpregAttributes(ResultMixin):
         """Squared correlation of ``y`` and ``predy``."""
         return describe.pseudo_r2(self._result)
 
-    @property
+    @cached_property
     def pr2_e(self) -> float:
         """Squared correlation of ``y`` and ``predy_e``."""
-        return describe.pseudo_r2(self._result, self._reduced)
+        result = self._result
+        # On a large map this solve is most of a summary's time, and a correlation needs few digits.
+        reduced = self._reduced if result.n < 20_000 else describe.reduced_form(result, 1e-6)
+        return describe.pseudo_r2(result, reduced)
 
     @property
     def utu(self) -> float:

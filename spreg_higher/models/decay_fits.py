@@ -1,7 +1,7 @@
 """Fitting a model with unknown rates of decay, as a search over the fits at known ones."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,16 +9,15 @@ import numpy as np
 from ..errors import EstimationError, InputError
 from ..estimators.ascent import ascend
 from ..estimators.description import Estimator
-from ..estimators.records import Problem, Slope, Solution, Tangent
+from ..estimators.records import Problem, Slope, Tangent
 from ..inference import rate_checks
 from ..inference.parameters import list_parameters
 from ..inputs.assembly import Assembly
-from ..inputs.design import Design, build_design
 from ..inputs.weight_checks import check_weights
 from ..notices import Notice, warning
 from ..operators.matrices import Array, Matrix, combine, compact
 from ..progress import step
-from .regime_fits import solve
+from .known_fit import KnownFit
 
 _STEP = 1e-5  # in a rate's position, for the tangents
 _LARGE = 5000  # rows, beyond which a search starts roughly, and scans the rates only if in doubt
@@ -30,21 +29,8 @@ _UNSETTLED = (
 )
 
 
-@dataclass(frozen=True)
-class Fit:
-    """A fit that takes the rates as known."""
-
-    estimator: Estimator
-    design: Design
-    solution: Solution
-    assembly: Assembly
-    solved: Problem | None
-
-    @classmethod
-    def of(cls, estimator: Estimator, assembly: Assembly) -> "Fit":
-        design, problem = build_design(assembly)
-        estimator = estimator.suited_to(problem)
-        return cls(estimator, design, *solve(estimator, assembly, design, problem))
+class Fit(KnownFit):
+    """A fit at trial rates, with what a search asks of it."""
 
     @cached_property
     def problem(self) -> Problem:
@@ -92,15 +78,19 @@ class Fit:
         lag, error = change("lag", solution.delta[k:]), change("error", solution.lam)
         return Tangent(mean if mean.any() else None, lag, error)
 
+    @cached_property
     def doubts(self) -> list[Notice]:
         parameters = list_parameters(self.assembly, self.design, self.solution)
         return rate_checks.check_rates(self.assembly, parameters, self.solution)
 
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the rates themselves are in doubt, and not just where the weights end."""
+        return any(notice.code != "last-neighbour" for notice in self.doubts)
+
 
 def fit_rates(estimator: Estimator, assembly: Assembly) -> Fit:
-    """Return the fit with any rates estimated. The first guess's errors are the user's to see."""
-    if not assembly.sample.curves:
-        return Fit.of(estimator, assembly)
+    """Return the fit with the rates estimated. The first guess's errors are the user's to see."""
     sketch = _sketch(estimator, assembly) if len(assembly.sample.values["y"]) > _LARGE else None
     fit = Fit.of(sketch or estimator, assembly)
     parameters = list_parameters(fit.assembly, fit.design, fit.solution)
@@ -145,14 +135,14 @@ class _Search:
         return None
 
     def climb(self, start: Fit, tolerance: float = 1e-3) -> tuple[Fit, bool]:
-        tolerance = 0.01 if start.solution.logll_error else tolerance
+        if start.solution.logll_error:
+            tolerance = max(tolerance, 0.01)
         return ascend(self.attempt, start, self._bounds, tolerance)
 
     def best(self, start: Fit) -> tuple[Fit, bool]:
         """Climb, and then look along each rate for a higher place from which to climb again."""
         fit, is_settled = self.climb(start)
-        is_doubtful = any(notice.code != "last-neighbour" for notice in fit.doubts())
-        if is_settled and not is_doubtful and len(fit.problem.y) > _LARGE:
+        if is_settled and not fit.is_doubtful and len(fit.problem.y) > _LARGE:
             return fit, True
         cheap = _Search(_sketch(self._estimator, self._assembly) or self._estimator, self._assembly)
         for q, ends in enumerate(self._bounds.T):
@@ -170,8 +160,8 @@ class _Search:
 
 def _with_rates(fit: Fit, is_settled: bool) -> Fit:
     """Add the rates to the solution, with the covariance that allows for them."""
-    solution, curves, notices = fit.solution, fit.assembly.sample.curves, fit.doubts()
-    if not (is_settled or any(notice.code != "last-neighbour" for notice in notices)):
+    solution, curves, notices = fit.solution, fit.assembly.sample.curves, list(fit.doubts)
+    if not (is_settled or fit.is_doubtful):
         notices.append(warning("decay-search", _UNSETTLED))
     first, count = len(solution.delta) + len(solution.lam), len(solution.covariance)
     is_rate = np.insert(np.zeros(count, bool), first, [True] * len(curves))

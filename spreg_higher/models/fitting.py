@@ -32,6 +32,7 @@ from ..operators.resources import (
 from ..progress import showing
 from .catalogue import keywords_of, require_absorbing, require_offered, shared_keywords
 from .decay_fits import fit_rates
+from .known_fit import KnownFit
 
 #: A summary's heading, or a function that words it once the model's columns are known.
 Title = str | Callable[[Design], str]
@@ -93,7 +94,7 @@ def fit_model(
 def _solve(
     assembly: Assembly, estimator: Estimator, source: Source, options: Options, title: Title
 ) -> Result:
-    fit = fit_rates(estimator, assembly)
+    fit = (fit_rates if assembly.sample.curves else KnownFit.of)(estimator, assembly)
     assembly, design, solution = fit.assembly, fit.design, fit.solution
     notices = assembly.sample.notices + design.notices + solution.notices
     if solution.imputed is not None:

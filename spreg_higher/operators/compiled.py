@@ -1,4 +1,4 @@
-"""Sparse work through the compiled ``kernels``, for large maps where numba is installed.
+"""Sparse work through the compiled ``kernels``, once ``loading`` has put them to use.
 
 Each function has a twin in scipy, which its one caller takes unless ``serves`` says otherwise. The
 kernels check no bounds, so every array is sized here.
@@ -7,47 +7,25 @@ kernels check no bounds, so every array is sized here.
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
-from threading import Lock
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .resources import free_memory, thread_map
+from . import loading
+from .resources import thread_map
 
 Array = NDArray[Any]
 
-COMPILED_FROM = 100_000  # units; a smaller fit is over before numba has loaded
-_TO_LOAD = 2**30  # bytes; short of memory the compiler ends the process, and raises nothing
-_loading = Lock()
 _spare: dict[type, deque[Array]] = {kind: deque(maxlen=4) for kind in (float, np.uint32)}
 
 
-@cache
-def _load() -> Any:
-    if free_memory() < _TO_LOAD:
-        return None
-    try:
-        import numba
-    except (ImportError, OSError):
-        return None
-    if getattr(numba.config, "DISABLE_JIT", False):
-        return None
-    try:
-        from . import kernels
-    except Exception:  # noqa: BLE001  (a damaged cache fails in as many ways as a pickle can)
-        return None
-    return kernels
-
-
 def serves(*matrices: Any) -> bool:
-    """Say whether the kernels take these matrices, which may be blocks of rows."""
-    if not all(m.shape[-1] >= COMPILED_FROM and _is_plain(m) for m in matrices):
-        return False
-    with _loading:
-        return _load() is not None
+    """Say whether the kernels are in use and take these matrices, which may be blocks of rows."""
+    return loading.kernels is not None and all(
+        m.shape[-1] >= loading.COMPILED_FROM and _is_plain(m) for m in matrices
+    )
 
 
 def multiplies(block: Any, matrix: Any) -> bool:
@@ -119,7 +97,7 @@ def times(matrix: Any, rows: slice, values: Array, out: Array, factor: float, ad
     _require(len(values) == matrix.shape[1] and out.shape == (len(starts) - 1, *values.shape[1:]))
     if values.ndim == 1:
         values, out = values[:, None], out[:, None]
-    kernels, values, width = _load().TIMES, np.ascontiguousarray(values), values.shape[1]
+    kernels, values, width = loading.kernels.TIMES, np.ascontiguousarray(values), values.shape[1]
     if width >= len(kernels):
         kernels[-1](starts, *entries, values, 0, out, factor, adds)
     if rest := width % len(kernels):
@@ -130,13 +108,15 @@ def both_ways(matrix: Any, vector: Array) -> Array:
     """Return (M + M') times one column."""
     _require(matrix.shape == (vector.size,) * 2)
     result = np.zeros(vector.size)
-    _load().both_ways(*_parts(matrix), np.ascontiguousarray(vector, float).ravel(), result)
+    loading.kernels.both_ways(*_parts(matrix), np.ascontiguousarray(vector, float).ravel(), result)
     return result.reshape(vector.shape)
 
 
 def advance(lagged: Array, target: Array, now: Array, other: Array, *factors: float) -> None:
     """Take one step with momentum, in place, on contiguous blocks of one shape."""
-    _load().advance(*(block.reshape(-1) for block in (lagged, target, now, other)), *factors)
+    loading.kernels.advance(
+        *(block.reshape(-1) for block in (lagged, target, now, other)), *factors
+    )
 
 
 def _horner(
@@ -154,7 +134,9 @@ def _horner(
     while True:
         with _work(width) as work:
             given = (*left, *right, np.array(factors, float), work)
-            done = _load().horner(*given, starts, columns, values, diagonal, first or 0, done)
+            done = loading.kernels.horner(
+                *given, starts, columns, values, diagonal, first or 0, done
+            )
         if done == rows:
             result = _matrix((starts, columns, values), width)
             return result if first is None else (result, diagonal)
@@ -180,8 +162,8 @@ def polynomial(
     )
 
 
-def add(blocks: Sequence[Any], factors: Sequence[float] | Array, first: int | None = None) -> Any:
-    """Return the sum of the factors times the blocks, or its two parts as ``polynomial`` does."""
+def add(blocks: Sequence[Any], factors: Sequence[float] | Array) -> Any:
+    """Return the sum of the factors times the blocks."""
     (rows, width), count = blocks[0].shape, len(blocks)
     _require(len(factors) == count and all(block.shape == (rows, width) for block in blocks))
     # That is a product with the blocks stacked, of a matrix that picks one row from each.
@@ -190,14 +172,24 @@ def add(blocks: Sequence[Any], factors: Sequence[float] | Array, first: int | No
     picks.T[:] = np.arange(rows * count, dtype=np.uint32).reshape(count, rows)
     left = (starts, picks.ravel(), np.tile(np.array(factors, float), rows))
     room = sum(block.nnz for block in blocks) + 2 * count
-    return _horner(left, _stacked(blocks), (0, 1), width, room, first)
+    return _horner(left, _stacked(blocks), (0, 1), width, room, None)
+
+
+def upper_mean(a: Any, b: Any, first: int) -> tuple[Any, Array]:
+    """Return the mean of two blocks, in the two parts that ``polynomial`` gives."""
+    rows, width = a.shape
+    _require(a.shape == b.shape and 0 <= first <= width - rows)
+    result, diagonal = _room(rows, a.nnz + b.nnz), np.empty(rows)
+    with _work(width) as work:
+        loading.kernels.upper_mean(*_parts(a), *_parts(b), work, *result, diagonal, first)
+    return _matrix(result, width), diagonal
 
 
 def row_inner(a: Any, b: Any) -> Array:
     _require(a.shape == b.shape)
     result, (short, long) = np.empty(a.shape[0]), sorted((a, b), key=lambda matrix: matrix.nnz)
     with _work(a.shape[1]) as work:
-        _load().row_inner(*_parts(short), *_parts(long), work, result)
+        loading.kernels.row_inner(*_parts(short), *_parts(long), work, result)
     return result
 
 
@@ -205,18 +197,25 @@ def row_inner_through(left: Any, matrix: Any, right: Any) -> Array:
     _require((*left.shape, right.shape[1]) == (right.shape[0], *matrix.shape))
     result, parts = np.empty(left.shape[0]), (*_parts(left), *_parts(matrix), *_parts(right))
     with _work(right.shape[1]) as work:
-        _load().row_inner_through(*parts, work, result)
+        loading.kernels.row_inner_through(*parts, work, result)
     return result
 
 
 def overlaps(blocks: Sequence[Any], own: Array, sizes: Array) -> Array:
     """Return own'(A o B)sizes for every pair of the blocks."""
     _require(all(block.shape == (len(own), len(sizes)) for block in blocks))
-    count, fullest = len(blocks), np.max(sum(np.diff(block.indptr) for block in blocks))
-    table, result = np.zeros((count + 1, 2 * int(fullest) + 1000)), np.zeros((count, count))
+    count, result = len(blocks), np.zeros((len(blocks),) * 2)
     weights = (np.ascontiguousarray(values, float) for values in (own, sizes))
-    with _work(len(sizes), np.uint32) as places:
-        _load().overlaps(*_stacked(blocks), *weights, places, table, result)
+    if count == 2:  # as one error matrix has; a table repays itself only for more
+        with _work(len(sizes)) as work:
+            loading.kernels.two_overlaps(
+                *_parts(blocks[0]), *_parts(blocks[1]), *weights, work, result
+            )
+    else:
+        fullest = np.max(sum(np.diff(block.indptr) for block in blocks))
+        table = np.zeros((count + 1, 2 * int(fullest) + 1000))
+        with _work(len(sizes), np.uint32) as places:
+            loading.kernels.overlaps(*_stacked(blocks), *weights, places, table, result)
     return result + np.tril(result, -1).T
 
 
@@ -230,11 +229,11 @@ def permute(matrix: Any, units: Array, places: Array, blocks: Sequence[slice]) -
 
     def part(rows: slice) -> None:
         own = starts[rows.start : rows.stop + 1]
-        _load().permute(old.take(units[rows]), *entries, _unsigned(places), own, *out)
+        loading.kernels.permute(old.take(units[rows]), *entries, _unsigned(places), own, *out)
 
     thread_map(part, blocks, len(units))
     result = _matrix((starts, *out), len(units))
-    result.has_sorted_indices = bool(counts.max() <= _load().SHORT_ROW)
+    result.has_sorted_indices = bool(counts.max() <= loading.kernels.SHORT_ROW)
     return result
 
 
@@ -246,5 +245,5 @@ def breadth_first(matrix: Any, start: int, directed: bool) -> Array:
         other = sparse.csc_array(links, shape=matrix.shape).tocsr()
         back = (_unsigned(other.indptr), _unsigned(other.indices))
     order = np.full(n + 1, start, np.uint32)
-    count = _load().sweep(*_parts(matrix)[:2], *back, np.zeros(n, np.uint8), order)
+    count = loading.kernels.sweep(*_parts(matrix)[:2], *back, np.zeros(n, np.uint8), order)
     return order[:count].view(np.int32)

@@ -15,6 +15,8 @@ from .groups import Grouping
 from .matrices import (
     Array,
     Matrix,
+    combine,
+    identity,
     over_periods,
 )
 from .products import product
@@ -264,5 +266,6 @@ def filtered(spatial: Filter, dummies: Matrix | None) -> Matrix | None:
     """Apply a filter to sparse columns."""
     if dummies is None or not spatial.coefficients.any():
         return dummies
-    square = spatial.matrix(spatial.matrices[0].shape[0])
+    eye = identity(spatial.matrices[0].shape[0])
+    square = combine([eye, *spatial.matrices], [1, *-spatial.coefficients])
     return product(over_periods(square, dummies.shape[0]), dummies)

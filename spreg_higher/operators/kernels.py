@@ -1,4 +1,4 @@
-"""Loops over CSR arrays, which numba compiles. Only ``compiled`` imports this module.
+"""Loops over CSR arrays, which numba compiles. Only ``loading`` imports this module.
 
 A matrix is three arguments: where its rows start, their columns, and their values. Indices are
 unsigned, which spares a test for negative ones. The rows of a map are short and uneven, so the
@@ -168,6 +168,42 @@ def horner(
     return len(left_starts) - 1
 
 
+@_kernel(*_MATRIX, *_MATRIX, float64[::1], *_RESULT, float64[::1], int64)
+def upper_mean(
+    left_starts: Array,
+    left_columns: Array,
+    left_values: Array,
+    starts: Array,
+    columns: Array,
+    values: Array,
+    work: Array,
+    out_starts: Array,
+    out_columns: Array,
+    out_values: Array,
+    diagonal: Array,
+    shift: int,
+) -> None:
+    """Average two blocks, and keep what ``horner`` keeps when it is given a ``diagonal``."""
+    end = u(0)
+    for i in range(len(diagonal)):
+        base = top = end
+        for e in range(left_starts[i], left_starts[i + 1]):
+            j = out_columns[top] = left_columns[u(e)]
+            work[j] += left_values[u(e)]
+            top += u(1)
+        for e in range(starts[i], starts[i + 1]):
+            j = out_columns[top] = columns[u(e)]
+            work[j] += values[u(e)]
+            top += u(1)
+        diagonal[i] = work[u(shift + i)] / 2
+        for s in range(base, top):
+            j = out_columns[end] = out_columns[s]
+            value = out_values[end] = work[j] / 2
+            work[j] = 0.0
+            end += u((j > shift + i) & (value != 0))
+        out_starts[i + 1] = end
+
+
 @_kernel(*_MATRIX, *_MATRIX, float64[::1], float64[::1])
 def row_inner(
     left_starts: Array,
@@ -264,6 +300,37 @@ def overlaps(
             origin = places[-1] = top
 
 
+@_kernel(*_MATRIX, *_MATRIX, _VALUES, _VALUES, float64[::1], float64[:, ::1])
+def two_overlaps(
+    left_starts: Array,
+    left_columns: Array,
+    left_values: Array,
+    starts: Array,
+    columns: Array,
+    values: Array,
+    own: Array,
+    sizes: Array,
+    work: Array,
+    out: Array,
+) -> None:
+    """Do what ``overlaps`` does, for two blocks that repeat no link. ``work`` is a row of zeros."""
+    for i in range(len(own)):
+        first = crossed = second = 0.0
+        for e in range(starts[i], starts[i + 1]):
+            value, j = values[u(e)], columns[u(e)]
+            work[j] = value
+            second += value * value * sizes[j]
+        for e in range(left_starts[i], left_starts[i + 1]):
+            value, j = left_values[u(e)], left_columns[u(e)]
+            first += value * value * sizes[j]
+            crossed += value * work[j] * sizes[j]
+        for e in range(starts[i], starts[i + 1]):
+            work[columns[u(e)]] = 0.0
+        out[0, 0] += own[i] * first
+        out[1, 0] += own[i] * crossed
+        out[1, 1] += own[i] * second
+
+
 @_kernel(*_MATRIX, _INDICES, _INDICES, uint32[::1], float64[::1])
 def permute(
     sources: Array,
@@ -284,18 +351,22 @@ def permute(
             out_columns[u(e)], out_values[u(e)] = columns[source], values[source]
     for e in range(starts[0], starts[-1]):
         out_columns[u(e)] = places[out_columns[u(e)]]
-    keys, held = np.empty(SHORT_ROW, np.int64), np.empty(SHORT_ROW)
+    keys, held = np.empty(SHORT_ROW + 8, np.int64), np.empty(SHORT_ROW)
     for i in range(len(sources)):
         base, count = signed(starts[i]), signed(starts[i + 1]) - signed(starts[i])
         if count <= SHORT_ROW:
             for a in range(count):
                 keys[a] = signed(out_columns[u(base + a)]) * SHORT_ROW + a
                 held[a] = out_values[u(base + a)]
+            for b in range(8):  # whole eights are compared, as one instruction can
+                keys[u(count + b)] = 2**62
             for a in range(count):
-                rank = base
-                for b in range(count):
-                    rank += keys[b] < keys[a]
-                out_columns[u(rank)], out_values[u(rank)] = keys[a] // SHORT_ROW, held[a]
+                key, rank, first = keys[a], base, 0
+                while first < count:
+                    for b in range(8):
+                        rank += keys[u(first + b)] < key
+                    first += 8
+                out_columns[u(rank)], out_values[u(rank)] = u(key) // u(SHORT_ROW), held[a]
 
 
 @_kernel(_INDICES, _INDICES, _INDICES, _INDICES, uint8[::1], uint32[::1])

@@ -11,6 +11,7 @@ from itertools import count
 
 import numpy as np
 
+from . import loading
 from .filter import Filter, singular_filter
 from .matrices import (
     BLOCK_ROWS,
@@ -61,6 +62,7 @@ class LogSeries:
     """``radius`` bounds the spectral radius of A. A panel counts the result ``repeats`` times."""
 
     def __init__(self, spatial: Filter, radius: float, repeats: int = 1) -> None:
+        loading.expect(spatial.spread)
         self._tolerances = VALUE_TOLERANCE / repeats, SLOPE_TOLERANCE / repeats**0.5
         self._spatial, self._radius, self._n = spatial, min(radius, 0.999), spatial.spread.shape[0]
         signs = np.random.default_rng([1999, self._n]).integers(0, 2, (self._n, _FIRST), np.int8)

@@ -299,7 +299,7 @@ def is_worth_threads(matrix: Matrix) -> bool:
 def threaded_product(matrix: Matrix, values: Array) -> Array:
     """Return ``matrix @ values`` for dense values, by blocks of rows on threads."""
     n = matrix.shape[0]
-    if not is_worth_threads(matrix):
+    if not (is_worth_threads(matrix) or compiled.serves(matrix)):
         return matrix @ values
     values, result = np.ascontiguousarray(values), np.empty((n, *values.shape[1:]))
 

@@ -13,7 +13,7 @@ from . import compiled
 from .matrices import BLOCK_ROWS, Array, Matrix, row_slices, times
 from .resources import thread_map
 
-_SAMPLE = 20_000  # rows, whose part of the matrix shows its spectrum
+_SAMPLE = (8_000, 20_000)  # the fewest and most rows, whose part of the matrix shows its spectrum
 _SLOWEST = 0.93  # a rate of convergence beyond which Krylov methods do better
 
 
@@ -40,8 +40,9 @@ class Momentum:
     def _pace(self) -> tuple[float, float, float]:
         """The step, the momentum and their rate. A solve that needs no step never asks for them."""
         matrix = self._matrix
-        start = max(matrix.shape[0] - _SAMPLE, 0) // 2
-        values = _ritz_values(matrix[start : start + _SAMPLE, start : start + _SAMPLE])
+        size = int(np.clip(matrix.shape[0] // 32, *_SAMPLE))
+        start = max(matrix.shape[0] - size, 0) // 2
+        values = _ritz_values(matrix[start : start + size, start : start + size])
         values = values[values.imag >= 0]  # a conjugate is damped at the same rate
         # The step and the momentum that damp the slowest of those values the most.
         steps, pushes = np.meshgrid(np.linspace(0.5, 2, 61), np.linspace(0, 0.8, 81))

@@ -1,13 +1,14 @@
 """Choosing units, and putting them in an order that computes fast."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from . import compiled
-from .matrices import Array, Matrix, entry_rows, is_dense, row_slices, spaced_rows
+from .matrices import Array, Matrix, by_rows, entry_rows, is_dense, row_slices, spaced_rows
 
 REORDER_FROM = 20_000  # below this size the vectors stay in cache in any order
 
@@ -24,11 +25,17 @@ def select(matrix: Matrix, units: Array) -> Matrix:
         if compiled.serves(matrix):
             picked = compiled.permute(matrix, units, places, row_slices(len(units)))
         else:
-            picked = matrix[units]
-            entries = (picked.data, places.take(picked.indices), picked.indptr)
-            picked = sparse.csr_array(entries, shape=matrix.shape)
+            picked = by_rows(partial(_moved, matrix, units, places), row_slices(len(units)))
+            picked.has_sorted_indices = True
     picked.sort_indices()
     return picked
+
+
+def _moved(matrix: Matrix, units: Array, places: Array, rows: slice) -> Matrix:
+    block = matrix[units[rows]]
+    block = sparse.csr_array((block.data, places.take(block.indices), block.indptr), block.shape)
+    block.sort_indices()
+    return block
 
 
 def locality_order(matrices: Sequence[Matrix]) -> Array | None:

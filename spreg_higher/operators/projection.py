@@ -58,24 +58,27 @@ class Projection:
 
     def split(self, values: Array, tolerance: float | None = None) -> tuple[Array, Array]:
         """Return the residuals, and the coefficients of the columns."""
-        return self._split(self.sweep(values), tolerance)
+        return self._split(self.sweep(values), tolerance, self.swept is not None)
 
     def orthogonal(self, values: Array, tolerance: float | None = None) -> Array:
         """Apply the orthogonal projection whose range holds the residuals."""
-        return self._split(self.sweep(values) if self.shares is None else values, tolerance)[0]
+        if self.shares is None:
+            return self.split(values, tolerance)[0]
+        return self._split(values, tolerance, False)[0]
 
-    def _split(self, swept: Array, tolerance: float | None) -> tuple[Array, Array]:
+    def _split(self, swept: Array, tolerance: float | None, is_ours: bool) -> tuple[Array, Array]:
         if self.columns is None or not swept.size:
             return swept, np.zeros((0, *swept.shape[1:]))
         flat = swept.reshape(len(swept), -1)
         target = transposed_product(self.columns, flat if self.shares is None else self.sweep(flat))
         solution = self._system.solve(target, (tolerance or self.tolerance) * column_norms(flat))
-        residuals = self._less(flat, solution).reshape(swept.shape)
+        residuals = self._less(flat, solution, flat if is_ours else np.empty(flat.shape))
+        residuals = residuals.reshape(swept.shape)
         return residuals, solution.reshape(-1, *swept.shape[1:])
 
-    def _less(self, flat: Array, solution: Array) -> Array:
+    def _less(self, flat: Array, solution: Array, result: Array) -> Array:
         """Take away the swept columns times ``solution``, in one pass over the rows."""
-        result, groups = np.empty(flat.shape), self.swept
+        groups = self.swept
         if groups is not None:
             shares = 1.0 if self.shares is None else self.shares
             means = scale_rows(self._sums @ solution, shares / groups.masses)

@@ -22,6 +22,7 @@ from scipy import sparse
 
 from ..progress import step
 from ..spreg_bridge import inverse_of
+from . import loading
 from .filter import MOMENTUM_FROM, Filter, singular_filter
 from .matrices import (
     BLOCK_ROWS,
@@ -109,6 +110,7 @@ def inverse_traces(
     if n <= EXACT_UP_TO or is_dense(spatial.spread):
         exactly = _exact_solve(spatial)
         return Traces(_total(statistic(block, exactly) for block in sign_probes(n, n)))
+    loading.expect(spatial.spread)
     # Even if all of a solve's error fell on the trace, it would stay below the probes' own.
     rough = spatial.rough(
         min(tolerance / n**0.5, max(tolerance / 1000, 1e-5)) if tolerance else 1e-4

@@ -41,10 +41,10 @@ def pseudo_r2(result: Result, predicted: Array | None = None) -> float:
     return squared_correlation(result.seen(result.y), result.seen(predicted))
 
 
-def reduced_form(result: Result) -> Array:
+def reduced_form(result: Result, tolerance: float | None = None) -> Array:
     if not result.is_stable:
         return np.full(len(result.y), np.nan)
-    return prediction.predict(result, "reduced")
+    return prediction.predict(result, "reduced", tolerance=tolerance)
 
 
 def within_r2(result: Result) -> float | None:

@@ -212,7 +212,8 @@ def _weights(result: Result) -> str:
             }
     if not rows:
         return ""
-    table = pd.DataFrame(list(rows.values())).set_index("Matrix")
+    names = pd.Index([row.pop("Matrix") for row in rows.values()], name="Matrix")
+    table = pd.DataFrame(list(rows.values()), names)
     formats = {"Used for": "", "Neighbours": ".2f", "Density %": ".3g", "Islands": ",d"}
     return text.table("WEIGHTS MATRICES", table, formats | {"Row sums": ""})
 

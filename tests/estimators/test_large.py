@@ -114,7 +114,7 @@ def test_the_estimate_is_near_the_peak_and_its_remedies_lower_both(monkeypatch):
 
 
 def test_a_memory_error_that_still_occurs_is_our_own(monkeypatch):
-    monkeypatch.setattr("spreg_higher.models.decay_fits.build_design", lambda *_: np.empty(2**58))
+    monkeypatch.setattr("spreg_higher.models.known_fit.build_design", lambda *_: np.empty(2**58))
     for call in every_class(500):
         with pytest.raises(sh.EstimationError, match=r"ran out of memory \(Unable .* Use fewer"):
             call()

@@ -81,7 +81,8 @@ d = sh.simulate.sarar(sh.simulate.circle(120_000, 2), 0.4)
 @pytest.mark.slow
 def test_a_damaged_cache_of_compiled_code_does_not_stop_a_fit(tmp_path):
     pytest.importorskip("numba")
-    script = DRAW + "print(round(sh.GM_Lag_HigherOrder(d.y, d.x, w=d.w).rho[0], 8))"
+    script = DRAW + "sh.operators.loading.COMPILE_FROM = 0\n"
+    script += "print(round(sh.GM_Lag_HigherOrder(d.y, d.x, w=d.w).rho[0], 8))"
     first, indexes = run(script, NUMBA_CACHE_DIR=str(tmp_path)), list(tmp_path.glob("*/*.nbi"))
     for path in indexes:
         path.write_bytes(b"")

@@ -1,24 +1,27 @@
-"""The compiled kernels give what scipy gives, and the package runs without them."""
+"""The compiled kernels give what scipy gives."""
 
-import os
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import ROOT, allow_doubts, bands, close, every_class, same_model
+from helpers import allow_doubts, bands, close, every_class, same_model
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 import spreg_higher as sh
 from spreg_higher.gmm import instruments
-from spreg_higher.operators import compiled, matrices, ordering, products, traces
+from spreg_higher.operators import compiled, loading, matrices, ordering, products, traces
 from spreg_higher.operators import filter as filters
 from spreg_higher.operators.groups import Grouping
 
 pytest.importorskip("numba")
 N = 300
+
+
+@pytest.fixture(autouse=True)
+def _kernels(monkeypatch):
+    monkeypatch.setattr(loading, "kernels", None)
+    loading.load()
 
 
 def awkward(seed, density=0.02):
@@ -75,14 +78,16 @@ def test_sums_and_inner_products(three):
     full, sizes = np.array([b.toarray() for b in blocks]), np.random.default_rng(0).normal(size=N)
     expected = np.tensordot([1, -2, 0.5], full, 1)
     equal(compiled.add(blocks, [1, -2, 0.5]), expected)
-    upper, diagonal = compiled.add(blocks, [1, -2, 0.5], 5)
-    equal(upper, np.triu(expected, 6))
-    equal(diagonal, expected.diagonal(5))
+    upper, diagonal = compiled.upper_mean(*blocks[:2], 5)
+    equal(upper, np.triu(full[:2].mean(axis=0), 6))
+    equal(diagonal, full[:2].mean(axis=0).diagonal(5))
     equal(compiled.row_inner(*blocks[:2]), (full[0] * full[1]).sum(axis=1))
     expected = np.diag(full[0] @ three[2].toarray() @ full[1].T)
     equal(compiled.row_inner_through(blocks[0], three[2], blocks[1]), expected)
     expected = np.einsum("aij,bij,i,j->ab", full, full, sizes[5:200], sizes)
     equal(compiled.overlaps(blocks, sizes[5:200], sizes), expected)
+    two = [sparse.csr_array(own) for own in full[:2]]
+    equal(compiled.overlaps(two, sizes[5:200], sizes), expected[:2, :2])
 
 
 def test_a_work_array_is_used_again_until_its_numbers_near_their_limit():
@@ -153,6 +158,7 @@ def test_shapes_are_checked_since_the_kernels_check_nothing():
         lambda: compiled.polynomial(matrix, short, (0, 1)),
         lambda: compiled.add([matrix, short], (1, 1)),
         lambda: compiled.row_inner(matrix, short),
+        lambda: compiled.upper_mean(matrix, matrix, 1),
         lambda: compiled.row_inner_through(matrix, short, matrix),
         lambda: compiled.overlaps([matrix], np.ones(N), np.ones(N - 1)),
     ):
@@ -171,7 +177,7 @@ def test_every_class_agrees_on_both_paths(index, monkeypatch):
         (traces, "EXACT_UP_TO"),
     ):
         monkeypatch.setattr(module, name, 0)
-    call, kernels, used = every_class(2500)[index], compiled._load(), []
+    call, kernels, used = every_class(2500)[index], loading.kernels, []
 
     def results():
         model = call()
@@ -179,38 +185,14 @@ def test_every_class_agrees_on_both_paths(index, monkeypatch):
         return model, impacts, sh.moran_test(model).stat if index < 6 or 10 <= index < 13 else 0
 
     plain = results()
-    monkeypatch.setattr(compiled, "COMPILED_FROM", 0)
+    monkeypatch.setattr(loading, "COMPILED_FROM", 0)
     counted = {
         name: (lambda *given, f=item: used.append(f) or f(*given)) if callable(item) else item
         for name, item in vars(kernels).items()
     }
-    monkeypatch.setattr(compiled, "_load", lambda: SimpleNamespace(**counted))
+    monkeypatch.setattr(loading, "kernels", SimpleNamespace(**counted))
     fast = results()
     assert len(set(used)) >= 3
     same_model(fast[0], plain[0], 1e-6)
     close(fast[1], plain[1])
     close(fast[2], plain[2])
-
-
-LARGE_FIT = """
-import sys
-{}
-import spreg_higher as sh
-w = sh.simulate.circle(100_000, [2])
-draw = sh.simulate.sarar(w, 0.4, 0.3)
-print(sh.GM_Combo_HigherOrder(draw.y, draw.x, w=w).rho[0])
-print("spreg_higher.operators.kernels" in sys.modules)
-"""
-
-
-@pytest.mark.slow
-def test_a_large_fit_needs_no_numba_and_can_be_told_to_leave_it():
-    def run(first="", **variables):
-        command = [sys.executable, "-c", LARGE_FIT.format(first)]
-        output = subprocess.check_output(command, cwd=ROOT, env=os.environ | variables, text=True)
-        return float(output.split()[0]), output.split()[1] == "True"
-
-    rho, loaded = zip(run(), run("sys.modules['numba'] = None"), run(NUMBA_DISABLE_JIT="1"))
-    assert loaded == (True, False, False)
-    close(rho[1:], [rho[0]] * 2, 1e-9)
-    assert rho[0] == pytest.approx(0.4, abs=0.02)

@@ -5,7 +5,6 @@ filter moves with lambda, so psi has a score and an operator like any other para
 """
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ...operators.groups import Grouping
 from ...operators.matrices import Array, scale_rows
@@ -43,6 +42,8 @@ class UnitVariance:
 
     def best(self, innovations: Array, rows: float, offset: float) -> float:
         """Return the psi that suits these innovations, with ``offset`` added to its score."""
+        from scipy.optimize import brentq
+
         units = self._units
         sizes, codes = np.unique(self._relative, return_inverse=True)
         between = np.bincount(codes, units.sizes * units.means(innovations) ** 2)
