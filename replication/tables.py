@@ -217,8 +217,8 @@ def pages():
     error, lag = ("lambda", "lambda.*"), ("rho", FAMILIES["rho"])
     sections = {
         "replication": {"overview": overview(both)},
-        "choosing": {"weak": weak(tables["weak"])},
         "validation": {
+            "weak": weak(tables["weak"]),
             "coverage": coverage(tables["coverage"]),
             "effects": coverage(tables["effects"]),
             "panels": coverage(tables["panels"], error),

@@ -20,7 +20,7 @@ from .models.ranking import rank_models
 from .models.selection import hausman, lr_test, moran_test, nonnested_test, select_order
 from .report.tables import etable
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ChiSquareTest",

@@ -1,24 +1,33 @@
-"""The demo: the prices of 211 houses in Baltimore (Dubin 1992), which come with libpysal."""
+"""The demo: poverty in the 159 counties of Georgia in 1990, which come with libpysal.
+
+The data are those of Fotheringham, Brunsdon and Charlton (2002).
+"""
 
 import geopandas
 import libpysal
 
-from . import GM_Combo_Best, weights
+from . import OLS_HigherOrder, etable, rank_models, weights
 
 
 def main() -> None:
-    """Fit a model with two bands of neighbours, and print its report."""
-    homes = geopandas.read_file(libpysal.examples.get_path("baltim.shp"))
-    near, far = weights.knn_bands(homes, [4, 12])
-    model = GM_Combo_Best.from_formula(
-        "PRICE ~ NROOM + NBATH + PATIO + FIREPL + AC + LOTSZ + CITCOU",
-        homes,
-        w={"near": near, "far": far},
-        spat_diag=True,
-        name_ds="Baltimore",
-        name_w="nearest neighbours 1-4 and 5-12",
-    )
-    print(model.summary)
+    """Test least squares for spatial dependence, choose a model, and print its tables."""
+    counties = geopandas.read_file(libpysal.examples.get_path("G_utm.shp"))
+    near, far = weights.contiguity_rings(counties, 2)
+    w, formula = {"near": near, "far": far}, "PctPov ~ PctBach + PctEld + PctBlack"
+    ols = OLS_HigherOrder.from_formula(formula, counties, w=w)
+    ranking = rank_models(formula, counties, w)
+    model = ranking.iloc[0].fit()
+    steps = {
+        "Tests of least squares, over two rings of neighbours": ols.lm_tests()
+        .loc["jointly"]
+        .round(3),
+        "The best models": ranking[["model", "matrices", "logll", "aic"]].head().round(1),
+        "The chosen one": etable({"OLS": ols, "Chosen": model}, stats=["model", "n", "aic"]),
+        "Its impacts": etable(model, what="impacts", stats=[]),
+    }
+    print(f"Poverty in the counties of Georgia: {formula}")
+    for title, table in steps.items():
+        print(f"\n{title}\n{table}")
 
 
 if __name__ == "__main__":

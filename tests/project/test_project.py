@@ -73,13 +73,12 @@ def test_the_api_page_lists_every_public_name():
 
 
 @pytest.mark.slow
-def test_the_demo_passes_its_own_tests(tmp_path):
+def test_the_demo_chooses_the_model_of_the_readme_without_a_warning(tmp_path):
     command = [sys.executable, "-m", "spreg_higher"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert done.stdout.startswith("REGRESSION RESULTS")
     assert "Warning" not in done.stdout + done.stderr
-    for test in ("Overidentification", "Moran test"):
-        assert float(re.search(rf"{test}.* (\S+)\n", done.stdout)[1]) > 0.05
+    assert re.search(r"^0 +Durbin +near ", done.stdout, re.M)
+    assert done.stdout.split("Its impacts\n")[1].strip() in (ROOT / "README.md").read_text()
 
 
 @allow_doubts
