@@ -105,9 +105,8 @@ def store(case, path):
     with warnings.catch_warnings(action="ignore"), contextlib.chdir(path.parent):
         works = case()
     with path.open("wb") as file:
-        pickler = pickle.Pickler(file, pickle.HIGHEST_PROTOCOL)
-        pickler.dump(works[0])  # apart, so that loading ours imports no peer
-        pickler.dump(works[1:])
+        for part in (works[0], works[1:]):  # apart, so that loading ours imports no peer
+            pickle.dump(part, file, pickle.HIGHEST_PROTOCOL)
 
 
 def measure(path, budget=None):
@@ -117,12 +116,11 @@ def measure(path, budget=None):
     """
     importlib.import_module("libpysal")  # as any script has that builds or reads its weights
     with path.open("rb") as file:
-        unpickler = pickle.Unpickler(file)
-        ours = unpickler.load()
+        ours = pickle.load(file)
         first, peak = once(ours), peak_gb()
         if budget is None:
             return first, peak
-        others = unpickler.load()
+        others = pickle.load(file)
     if others and isinstance(others[0], InR):
         return first, peak, *seconds([ours], [first], budget), others[0].times()
     firsts = [once(work) for work in others]
