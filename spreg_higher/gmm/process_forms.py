@@ -11,6 +11,7 @@ from ..operators.matrices import (
     Array,
     Matrix,
     by_unit,
+    count_nonzero,
     over_periods,
     sum_blocks,
     times,
@@ -35,6 +36,8 @@ class ProcessForms(Forms):
             if a1 == "hom_sc":
                 factor /= 1 + (square.diagonal.mean() / weight_divisors(matrices)[r] ** 2) ** 2
                 own = own.scaled(factor)
+            if not count_nonzero(square.upper):  # as in matched pairs; rounding must add no moment
+                factor = 0.0
             forms[2 * r] = own
             self._terms.append((matrix, factor, own.diagonal - factor * square.diagonal))
         super().__init__(forms)
