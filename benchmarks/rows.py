@@ -38,7 +38,7 @@ PEERS = {
         Row("SARAR(1,1), n = 500", HET, partial(m.combo, 500), 1),
         Row("SARAR(2,2) with one dense matrix, n = 1,500", f"{HET} on that matrix alone", partial(m.dense_beside_spreg, 1500), 10),
         Row("SARAR with five regimes, n = 250,000", "`GM_Combo_Het_Regimes`", partial(options.regimes, 250_000, False), 20),
-        Row("The same with rho and lambda by regime", "`GM_Combo_Het_Regimes`", partial(options.regimes, 250_000, True)),
+        Row("The same with rho and lambda by regime", "`GM_Combo_Het_Regimes`", partial(options.regimes, 250_000, True), 20),
         Row("Lag model by 2SLS, n = 250,000", "`GM_Lag`", partial(m.lag, 250_000), 1),
         Row("Random effects, N = 250,000, T = 5", "`GM_ErrorRE`", partial(m.random_effects, 250_000), 2),
         Row("ML lag, n = 3,000", "`ML_Lag` by LU", partial(likelihoods.beside_spreg, 3000), 50),

@@ -39,7 +39,9 @@ def _rejection(result: Result) -> list[Notice]:
     if result.parameters.count("yend"):
         causes.append("that an instrument is invalid")
     if result.is_dynamic and result.sample.names["x"]:
-        causes.append("that a regressor responds to earlier y (write [x ~ lag(x)])")
+        which = "another" if result.parameters.count("yend") else "a"
+        cost = ", which also takes its spatial lag out" if result.parameters.count("slx") else ""
+        causes.append(f"that {which} regressor responds to earlier y (write [x ~ lag(x)]{cost})")
     shown = f"= {test.pvalue:.4f}" if test.pvalue >= 1e-4 else "< 0.0001"
     text = (
         f"The J test rejects the model (p {shown}), so its estimates and impacts may be far off. "

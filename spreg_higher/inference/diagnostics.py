@@ -83,10 +83,11 @@ def _roots(result: Result) -> list[Notice]:
         return []
     if (root := dynamics.largest_root(result)) < dynamics.NEAR_ONE:
         return []
+    remedy = "" if result.plain.time_effects else "pass time_effects=True, or "
     text = (
         f"The system's largest root is {root:.3f}, near or past 1. It is not stable, the standard "
-        "errors are unreliable, and there are no long-run impacts. If y trends, pass "
-        "time_effects=True, or model its growth."
+        f"errors are unreliable, and there are no long-run impacts. If y trends, {remedy}model its "
+        "growth."
     )
     return [warning("unit-root", text)]
 

@@ -75,6 +75,12 @@ def _regressors(
         notices.append(note("constant-kept", "The constant is kept, as the time effects' mean."))
     plain, varying = _plain_terms(sample, spec, assembly.effects.absorb_constant, notices)
     terms = by_regime(assembly, plain + _slx_terms(varying, sample, assembly.slx, spec), notices)
+    if spec.slx_lags and sample.names["yend"]:
+        text = (
+            f"slx_lags lags only the exogenous regressors. The neighbours' "
+            f"{listing(sample.names['yend'])} can act on a unit only through a lag of y."
+        )
+        notices.append(note("endogenous-unlagged", text))
     notices += check_regimes(assembly, terms)
     if len(terms) + len(name_yend) >= (rows := len(sample.values["y"])):
         raise InputError(

@@ -55,6 +55,8 @@ class Counterfactuals(ResultMixin):
         ['x1', 'x2']
         """
         by = choice("by", by, impacts.ROWS)
+        if isinstance(horizon, list | tuple):
+            raise InputError('impacts takes one horizon. etable(what="impacts") takes a list.')
         horizon = (
             choice("horizon", horizon, ("short", "long"))
             if isinstance(horizon, str)

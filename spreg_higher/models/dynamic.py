@@ -37,7 +37,7 @@ class DynamicModel(PanelModel):
     @property
     def ar2_test(self) -> ChiSquareTest | None:
         """Arellano and Bond's test of serial correlation of order two in the differenced
-        residuals; None unless some unit has four consecutive residuals."""
+        residuals; None with trends or factors, or if no unit has four consecutive residuals."""
         return serial_test(self._result)
 
     def _facts(self) -> dict[str, object]:

@@ -72,7 +72,7 @@ class LikelihoodModel(Model, LikelihoodAttributes):
 
     def _tests(self) -> dict[str, ChiSquareTest]:
         test = self._common_factor()
-        return {} if test is None else {"Common Factor Hypothesis Test": test}
+        return super()._tests() | ({} if test is None else {"Common Factor Hypothesis Test": test})
 
 
 @with_shared_options

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ def etable(
     stats: Sequence[str] | None = None,
     what: str = "coefficients",
     by: str | None = None,
-    horizon: str | int = "short",
+    horizon: str | int | Sequence[str | int] = "short",
     path: str | os.PathLike[str] | None = None,
     mark_warnings: bool = True,
     by_regime: bool = False,
@@ -83,7 +84,8 @@ def etable(
     what : {"coefficients", "impacts"}
         The estimates, or the direct, indirect and total effects.
     by, horizon : optional
-        As for :meth:`Model.impacts`. By default ``by`` is "auto".
+        As for :meth:`Model.impacts`. By default ``by`` is "auto". A list of horizons, such as
+        ``["short", "long"]``, gives each model a column for each.
     path : str or path, optional
         Also write the table to this file.
     mark_warnings : bool
@@ -111,15 +113,18 @@ def etable(
     columns, headings = _read_models(models, names)
     if is_split := flag("by_regime", by_regime):
         columns, headings = _by_regime(columns, headings, Labels(labels, [], {}, []))
+    horizons = list(horizon) if isinstance(horizon, list | tuple) else [horizon]
+    if len(horizons) != 1:
+        columns, headings = _by_horizon(columns, headings, horizons)
     tables = coefficients = [column.coefficients() for column in columns]
     notes = []
     if is_impacts:
         by = choice("by", by or "auto", ROWS)
-        tables = [column.impacts(by, horizon) for column in columns]
-        notes = _impacts_notes(columns, by, horizon)
+        tables = [column.impacts(by, own) for column, own in zip(columns, cycle(horizons))]
+        notes = _impacts_notes(columns, by, horizons)
         if all(table.empty for table in tables):
             raise InputError("There are no impacts: the models are unstable, or lack regressors.")
-    elif by is not None or horizon != "short":
+    elif by is not None or horizons != ["short"]:
         raise InputError('by and horizon are for what="impacts".')
 
     # One keep or drop serves both kinds of table, though impacts have no row for rho.
@@ -227,21 +232,33 @@ def _by_regime(
     return [column for column, _ in found], [heading for _, heading in found]
 
 
+def _when(horizon: Any) -> str:
+    return f"in the {horizon} run" if isinstance(horizon, str) else f"after {horizon} periods"
+
+
+def _by_horizon(
+    columns: list[Column], headings: list[str], horizons: list[Any]
+) -> tuple[list[Column], list[str]]:
+    if not (horizons and all(column.is_dynamic for column in columns)):
+        raise InputError("A list of horizons must hold some, and needs dynamic panels only.")
+    names = [_when(horizon).removeprefix("in the ") for horizon in horizons]
+    if len(columns) == 1:
+        return columns * len(names), [name.capitalize() for name in names]
+    repeated = [column for column in columns for _ in names]
+    return repeated, [f"{heading}, {name}" for heading in headings for name in names]
+
+
 def _terms(columns: list[Column], tables: list[pd.DataFrame]) -> dict[str, str]:
     return {name: c.term(name) for c, table in zip(columns, tables) for name in table.index}
 
 
-def _impacts_notes(columns: list[Column], by: str, horizon: str | int) -> list[str]:
+def _impacts_notes(columns: list[Column], by: str, horizons: list[Any]) -> list[str]:
     notes = ["Effects are average derivatives in each variable."] if by == "variable" else []
     if by == "auto" and any(column.entangled for column in columns):
         notes = ["Effects of a variable with several columns are average derivatives."]
     if any(column.is_dynamic for column in columns):
-        is_run = isinstance(horizon, str)
-        return [
-            *notes,
-            f"Effects {f'in the {horizon} run' if is_run else f'after {horizon} periods'}.",
-        ]
-    if horizon != "short":
+        return notes if len(horizons) > 1 else [*notes, f"Effects {_when(horizons[0])}."]
+    if horizons != ["short"]:
         raise InputError("No model has lags in time, so there is no horizon.")
     return notes
 
@@ -271,7 +288,7 @@ def _cells(row: pd.Series, digits: int, stars: bool) -> tuple[str, str]:
 
     def number(value: float) -> str:
         is_hidden = 0 < abs(value) < 10.0**-digits
-        return f"{value:.1e}" if is_hidden else f"{value:.{digits}f}"
+        return f"{value:.1e}" if is_hidden else f"{value + 0.0:.{digits}f}"  # never -0.000
 
     marks = sum(pvalue < level for level in _LEVELS) * stars
     return number(estimate) + "*" * marks, f"({number(error)})" if error > 0 else ""

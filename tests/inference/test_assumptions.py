@@ -155,6 +155,10 @@ def test_a_regressor_that_responds_to_earlier_shocks_takes_its_own_past_as_instr
     right = sh.GM_Panel_Dynamic.from_formula("y ~ z + [x ~ lag(x)]", **options)
     assert covers(right, "x", 1) and covers(right, "L1_y", 0.5)
     close(right.impacts(horizon="long").direct["x"], 2, 0.1)
+    with pytest.warns(SpregHigherWarning, match="also takes its spatial lag out"):
+        sh.GM_Panel_Dynamic.from_formula("y ~ z + x", slx_lags=1, **options)
+    durbin = sh.GM_Panel_Dynamic.from_formula("y ~ z + [x ~ lag(x)]", slx_lags=1, **options)
+    assert "W_x" not in durbin.params and "lags only the exogenous" in durbin.summary
     with pytest.warns(SpregHigherWarning, match="is the past of 'x'.*GM_Panel_Dynamic"):
         sh.GM_Panel_HigherOrder.from_formula(
             "y ~ z + [x ~ lag(x)]", effects="fixed", robust="cluster", **options | {"w": []}

@@ -73,12 +73,14 @@ def test_the_api_page_lists_every_public_name():
 
 
 @pytest.mark.slow
-def test_the_demo_chooses_the_model_of_the_readme_without_a_warning(tmp_path):
+def test_the_demo_ends_where_the_manual_does_without_a_warning(tmp_path):
     command = [sys.executable, "-m", "spreg_higher"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert "Warning" not in done.stdout + done.stderr
     assert re.search(r"^0 +Durbin +near ", done.stdout, re.M)
-    assert done.stdout.split("Its impacts\n")[1].strip() in (ROOT / "README.md").read_text()
+    figures = re.findall(r"\d\.\d{3}", done.stdout.split("Its impacts\n")[1])
+    manual = (ROOT / "docs/getting_started.md").read_text().split("Indirect")[1]
+    assert len(figures) == 18 and figures == re.findall(r"\d\.\d{3}", manual)
 
 
 @allow_doubts

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import spreg
-from helpers import allow_doubts, close, example, queen
+from helpers import allow_doubts, bands, close, example, queen
 
 import spreg_higher as sh
 from spreg_higher import InputError, etable, simulate
@@ -202,3 +202,36 @@ def test_maketables_sets_our_model_beside_pyfixests():
     table = maketables.ETable([theirs, ours], model_stats=["N", "r2", "r2_within"]).df
     assert len(table) == 2 + 1 + 3 and list(table.iloc[:, 0]) == list(table.iloc[:, 1])
     close(ours.__maketables_coef_table__.se, theirs.se())
+
+
+@pytest.fixture(scope="module")
+def dynamic():
+    d = simulate.dynamic(w := bands(80, [4])[0], 8, 0.5, rho=0.3, seed=0)
+    return sh.ML_Panel_Dynamic(d.y, d.x, w)
+
+
+def test_several_horizons_stand_side_by_side(dynamic):
+    horizons, options = ["short", 2, "long"], {"what": "impacts", "digits": 5, "stars": False}
+    table = etable(dynamic, "dataframe", horizon=horizons, stats=[], **options)
+    assert list(table) == ["Short run", "After 2 periods", "Long run"]
+    for heading, horizon in zip(table, horizons):
+        assert f"{dynamic.impacts(horizon=horizon).total['x1']:.5f}" in list(table[heading])
+    two = etable({"A": dynamic, "B": dynamic}, "dataframe", horizon=horizons, stats=[], **options)
+    assert list(two["B, long run"]) == list(table["Long run"])
+    with pytest.raises(InputError, match="etable.*takes a list"):
+        dynamic.impacts(horizon=horizons)
+    with pytest.raises(InputError, match='are for what="impacts"'):
+        etable(dynamic, horizon=horizons)
+
+
+def test_a_dynamic_likelihood_reports_its_test_of_serial_correlation(dynamic):
+    line = re.search(r"AR\(2\) in differences.*", dynamic.summary)[0]
+    assert line.endswith(f"{dynamic.ar2_test.pvalue:.4f}")
+
+
+def test_an_indirect_effect_of_zero_has_no_sign():
+    d = simulate.sarar(bands(80, [4])[0], beta=[1, -1])
+    model = sh.OLS_HigherOrder(d.y, d.x)
+    assert re.search(r"-\d\.\d+\*+ +0\.000 ", etable(model, what="impacts"))
+    with pytest.raises(InputError, match="needs dynamic panels"):
+        etable(model, what="impacts", horizon=["short", "long"])

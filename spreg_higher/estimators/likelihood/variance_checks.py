@@ -63,6 +63,8 @@ def check_variances(surface: Surface, point: Point, found: Information) -> list[
         "The residuals are of unequal variance, which the likelihood does not take into account. "
         f"Allowing for that would {' and '.join(changes)}. {robust_remedy(surface)}"
     )
+    if surface.choices.factors and not surface.layout.pasts:
+        text += " That also allows for serial correlation, which is not tested beside factors."
     return [warning("unequal-variances", text)]
 
 
