@@ -46,7 +46,10 @@ class Overlaps:
         result = np.zeros((count, count))
         if self._count:
             height = int(np.clip(_BLOCK_LINKS * n / self._count, 1, BLOCK_ROWS))
-            height *= 4 if self._is_compiled else 1  # the kernel takes a little at a time itself
+            if self._is_compiled:  # the kernel takes a little at a time itself
+                height *= 4
+            elif len(self._merged) == 2:  # scipy's product works on all n columns for each block
+                height = max(height, n // 8)
             merged = sum_blocks(lambda rows: self._block(rows, sizes), n, height)
             result[np.ix_(self._merged, self._merged)] = merged
         for i, j in combinations_with_replacement(range(count), 2):

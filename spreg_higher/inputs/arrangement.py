@@ -46,7 +46,9 @@ def arrange(placement: Placement, gaps: Gaps, atlas: Atlas) -> Arrangement:
     places, weights = gaps.units, atlas.arguments
     if len(places) < atlas.size:
         weights = map_matrices(lambda matrix: subset(matrix, places), weights)
-    loading.expect(*distinct(each_matrix(weights)))
+    # One product serves all of a panel's periods, at about half the cost for each.
+    times = 1 if atlas.changes else max(gaps.grid.shape[1] / 2, 1)
+    loading.expect(*distinct(each_matrix(weights)), times=times)
     order = locality_order(list(each_matrix(weights))) if atlas.matrices else None
     if order is not None:
         places = places[order]

@@ -23,11 +23,12 @@ _links = 0.0
 kernels: Any = None
 
 
-def expect(*matrices: Any) -> None:
+def expect(*matrices: Any, times: float = 1) -> None:
     """Count work that is about to start on these matrices, and load the kernels if it is time."""
     global _links
     with _lock:
-        _links += sum(getattr(m, "nnz", 0) for m in matrices if m.shape[0] >= COMPILED_FROM)
+        large = (matrix for matrix in matrices if matrix.shape[0] >= COMPILED_FROM)
+        _links += times * sum(getattr(matrix, "nnz", 0) for matrix in large)
         if kernels is None and (_links >= COMPILE_FROM or (_links >= LOAD_FROM and _is_stored())):
             load()
 
